@@ -138,9 +138,10 @@ def _series_reader(code: Arrays, nodes: np.ndarray, dtype: np.dtype) -> Callable
     if rows.shape[1] <= MOST_UNROLLED:
         read = code.row_reader(rows, [dtype] * rows.shape[1])
         return lambda counter: np.array(read(counter), np.int64).reshape(nodes.shape[1:])
-    first, row = code.contiguous(rows, dtype), code.allocate(rows.shape[1])
+    first = code.contiguous(rows, dtype)
 
     def copy_row(counter: str) -> np.ndarray:
+        row = code.allocate(rows.shape[1])  # inside the loop, as older slots count as not changing in it
         origin = code.address(code.emit(f"mul i64 {counter}, {len(row)}"))
         code.copy(row, first + np.arange(len(row)), dtype, out_of=origin)
         return row.reshape(nodes.shape[1:])

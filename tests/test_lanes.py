@@ -185,15 +185,40 @@ def test_structural_zeros_cost_nothing():
     assert size(np.eye(6)) < size(np.ones((6, 6))) / 5
 
 
-def test_a_damaged_cache_entry_is_compiled_again(tmp_path):
+@pytest.fixture
+def kernels(tmp_path):
     folder = jax.config.jax_compilation_cache_dir
     jax.config.update("jax_compilation_cache_dir", str(tmp_path))
-    try:
-        assert compiled(lambda x: x * x + 1)(np.float64(3)) == 10
-        (entry,) = (tmp_path / "jaxmpc-kernels").iterdir()
-        intact = entry.read_bytes()
-        entry.write_bytes(intact[:200])
-        assert compiled(lambda x: x * x + 1)(np.float64(4)) == 17
-        assert entry.read_bytes() == intact
-    finally:
-        jax.config.update("jax_compilation_cache_dir", folder)
+    yield tmp_path / "jaxmpc-kernels"
+    jax.config.update("jax_compilation_cache_dir", folder)
+
+
+def test_a_damaged_cache_entry_is_compiled_again(kernels):
+    assert compiled(lambda x: x * x + 1)(np.float64(3)) == 10
+    (entry,) = kernels.iterdir()
+    intact = entry.read_bytes()
+    entry.write_bytes(intact[:200])
+    assert compiled(lambda x: x * x + 1)(np.float64(4)) == 17
+    assert entry.read_bytes() == intact
+
+
+def test_the_cache_tells_programs_apart_and_knows_them_again(kernels):
+    def program(factor=0.1, middle=1.0, power=2, reverse=False, swap=False, order=1):
+        table = np.ones(3000)
+        table[1500] = middle  # where a printed array has its ellipsis
+
+        def step(total, value):
+            a, b = (total, jax.nn.relu(value) ** power)[:: -1 if swap else 1]
+            return factor * a - b, total
+
+        return lambda x: (lax.scan(jax.checkpoint(step), x[0] * jnp.sum(x[1] * table), x, reverse=reverse)[1], x)[
+            ::order
+        ]
+
+    changes = [{}, {"factor": np.nextafter(0.1, 1)}, {"middle": 2.0}, {"power": 3}, {"reverse": True}, {"swap": True}]
+    changes.append({"order": -1})
+    x = normal(12)[0]
+    for change in 2 * changes:
+        with use_backend("lanes"):
+            np.testing.assert_allclose(compiled(program(**change))(x), program(**change)(x), rtol=1e-12)
+    assert len(list(kernels.iterdir())) == len(changes)

@@ -117,7 +117,7 @@ def test_changing_a_number_never_recompiles(monkeypatch):
 
     everything(1.0)
     count, compilations = len(traces), []
-    monkeypatch.setattr("jaxmpc.numerics.lanes.kernel.compile_function", lambda *_: compilations.append(1))
+    monkeypatch.setattr("jaxmpc.numerics.lanes.kernel.load_function", lambda *_: compilations.append(1))
     everything(2)
     assert (len(traces), compilations) == (count, [])
 

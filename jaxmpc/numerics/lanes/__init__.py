@@ -11,7 +11,8 @@ runs on XLA, from the same trace.
     tiles.py         large matrix products
     arithmetic.py, indexing.py, control.py    the rules for JAX's primitives
     interpreter.py   walks a jaxpr
-    native.py        compiles and caches the text
+    native.py        compiles the text
+    cache.py         keeps the result for later processes
     kernel.py        calls the result
 """
 

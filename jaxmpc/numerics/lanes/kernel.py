@@ -9,9 +9,10 @@ import numpy as np
 
 from jaxmpc.numerics.lanes import arithmetic, control, indexing  # noqa: F401  (they register their rules)
 from jaxmpc.numerics.lanes.arrays import Arrays
+from jaxmpc.numerics.lanes.cache import Translation, cached
 from jaxmpc.numerics.lanes.code import BOOL, stored_dtype
 from jaxmpc.numerics.lanes.interpreter import dtype_of, interpret, require_rules, shape_of
-from jaxmpc.numerics.lanes.native import compile_function, host
+from jaxmpc.numerics.lanes.native import compile_text, host, load_function
 
 
 def native_width() -> int:
@@ -43,36 +44,15 @@ class Kernel:
         require_rules(jaxpr)
         variables = getattr(jaxpr, "jaxpr", jaxpr)
         self.width, self.batched = width, list(batched)
-        code = Arrays(width)
         order = sorted(range(len(batched)), key=lambda k: not batched[k])  # the batched ones lie first
         places = dict(zip(order, _lay_out([variables.invars[k] for k in order]), strict=True))
         self._arguments, self._results = [places[k] for k in range(len(batched))], _lay_out(variables.outvars)
         self._in_size = sum(place.size for place, varies in zip(self._arguments, batched, strict=True) if varies)
         self._out_size = sum(place.size for place in self._results)
-        slots = code.allocate(sum(place.size for place in self._arguments))
-
-        with np.errstate(all="ignore"), code.repeat("%groups") as group:
-            source = code.address(code.emit(f"mul i64 {group}, {self._in_size}"), "%in")
-            size = ("i64", str(8 * width * self._in_size))
-            code.lines.append(
-                code.call("llvm.memcpy.p0.p0.i64", "void", ("ptr", "%ws"), ("ptr", source), size, ("i1", "0"))
-            )
-            operands = [slots[p.start : p.start + p.size].reshape(p.shape) for p in self._arguments]
-            results = interpret(code, jaxpr, operands)
-            target = code.address(code.emit(f"mul i64 {group}, {self._out_size}"), "%out")
-            for place, nodes in zip(self._results, results, strict=True):
-                code.copy(place.start + np.arange(place.size), nodes, place.dtype, into=target)
-
-        self.instructions, self._slots = len(code.lines), code.slots
-        self._constants = [(slot, code.value(node)) for node, slot in code.constant_slots.items()]
-        self._tables = np.concatenate([np.zeros(1, np.int32)[:0], *code.tables])
-        self._function = compile_function(*_module(code))
+        self._translation = found = cached(lambda: self._translate(jaxpr), jaxpr, (self.batched, width))
+        self.instructions = int(found.instructions)
+        self._function = load_function(found.native.tobytes(), found.library_functions.tolist())
         self._local = threading.local()
-
-    @property
-    def workspace_bytes(self) -> int:
-        """The memory that each calling thread holds."""
-        return 8 * self.width * self._slots
 
     def call_one(self, arguments: Sequence[Any]) -> list[np.ndarray]:
         """For a kernel of width 1 without batched arguments."""
@@ -103,16 +83,43 @@ class Kernel:
         results = (np.moveaxis(place.view(outputs, width), -1, 1).astype(place.dtype, order="C") for place in places)
         return [r.reshape(groups * width, *p.shape)[:count] for r, p in zip(results, places, strict=True)]
 
+    def _translate(self, jaxpr: Any) -> Translation:
+        code, width = Arrays(self.width), self.width
+        slots = code.allocate(sum(place.size for place in self._arguments))
+        with np.errstate(all="ignore"), code.repeat("%groups") as group:
+            source = code.address(code.emit(f"mul i64 {group}, {self._in_size}"), "%in")
+            size = ("i64", str(8 * width * self._in_size))
+            code.lines.append(
+                code.call("llvm.memcpy.p0.p0.i64", "void", ("ptr", "%ws"), ("ptr", source), size, ("i1", "0"))
+            )
+            operands = [slots[p.start : p.start + p.size].reshape(p.shape) for p in self._arguments]
+            results = interpret(code, jaxpr, operands)
+            target = code.address(code.emit(f"mul i64 {group}, {self._out_size}"), "%out")
+            for place, nodes in zip(self._results, results, strict=True):
+                code.copy(place.start + np.arange(place.size), nodes, place.dtype, into=target)
+
+        constants = np.zeros((len(code.constant_slots), width), np.int64)
+        for words, value in zip(constants, map(code.value, code.constant_slots), strict=True):
+            words.view(stored_dtype(value.dtype))[:width] = -int(value) if value.dtype == BOOL else value
+        text, library_functions = _module(code)
+        return Translation(
+            native=np.frombuffer(compile_text(text), np.uint8),
+            library_functions=np.array(sorted(library_functions), str),
+            slots=np.array(code.slots),
+            instructions=np.array(len(code.lines)),
+            constant_slots=np.array(list(code.constant_slots.values()), int),
+            constants=constants,
+            tables=np.concatenate([np.zeros(0, np.int32), *code.tables]),
+        )
+
     def _buffers(self) -> Any:
-        local, width = self._local, self.width
+        local, width, translation = self._local, self.width, self._translation
         if not hasattr(local, "pointers"):
-            raw = np.zeros(self._slots * width + 8, np.int64)
+            size = int(translation.slots) * width
+            raw = np.zeros(size + 8, np.int64)
             skip = -raw.ctypes.data % 64 // 8  # so that no vector straddles two cache lines
-            local.workspace = raw[skip : skip + self._slots * width].reshape(-1, width)
-            for slot, value in self._constants:
-                local.workspace[slot].view(stored_dtype(value.dtype))[:width] = (
-                    -int(value) if value.dtype == BOOL else value
-                )
+            local.workspace = raw[skip : skip + size].reshape(-1, width)
+            local.workspace[translation.constant_slots] = translation.constants
             if width == 1:
                 local.results = np.zeros((self._out_size, 1), np.int64)
                 local.result_pointer = local.results.ctypes.data
@@ -121,7 +128,7 @@ class Kernel:
                 local.booleans = [
                     v for v, p in zip(local.plain_arguments, self._arguments, strict=True) if p.dtype == BOOL
                 ]
-            local.pointers = (local.workspace.ctypes.data, self._tables.ctypes.data)
+            local.pointers = (local.workspace.ctypes.data, translation.tables.ctypes.data)
         return local
 
 

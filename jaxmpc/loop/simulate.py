@@ -57,7 +57,7 @@ def simulate(controller: Controller, plant: AbstractModel, scenario: Scenario) -
     check_loop(controller, scenario)
     require_single(plant, "plant")
     noise = scenario.noise(len(controller.estimator.measured), len(plant.states))
-    return announce(to_jax(run_alone(controller, plant, scenario, noise)))
+    return announce(to_jax(run_alone(controller, plant, scenario, noise), often=True))
 
 
 def check_loop(controller: Controller, scenario: Scenario) -> None:
@@ -87,7 +87,7 @@ run_alone = compiled(closed_loop)
 def _close_loop(controller: Controller, plant: AbstractModel, scenario: Scenario, noise: Noise) -> Run:
     model, wiring = controller.model, wire(controller, plant)
     setpoint = _setpoints(controller, plant, scenario, wiring)
-    script = _script(controller, plant, scenario, noise, setpoint)
+    script = _script(controller, plant, scenario, noise, setpoint, wiring)
     x0 = signals.per_signal(scenario.x0, plant.states, "x0", plant.x0)
     limit = scenario.divergence_limit
     if limit is None:
@@ -154,8 +154,10 @@ def _setpoints(controller: Controller, plant: AbstractModel, scenario: Scenario,
     return _lay_out(table, wiring.outputs, plant.outputs, plant.y0)
 
 
-def _script(controller: Controller, plant: AbstractModel, scenario: Scenario, noise: Noise, setpoint: Array) -> _Sample:
-    model, wiring, steps = controller.model, wire(controller, plant), scenario.steps
+def _script(
+    controller: Controller, plant: AbstractModel, scenario: Scenario, noise: Noise, setpoint: Array, wiring: Wiring
+) -> _Sample:
+    model, steps = controller.model, scenario.steps
 
     def table(argument: str, names: Names, missing: Any = 0.0) -> Any:
         return signals.per_sample(getattr(scenario, argument), names, argument, missing, steps)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxmpc.loop.run import Run
 from jaxmpc.models.signals import whole_number
 from jaxmpc.studies.batch import byte_count, in_chunks, worker_count
 from jaxmpc.studies.checkpoint import Checkpoint
@@ -26,12 +27,16 @@ class Schedule(NamedTuple):
     checkpoint: str | os.PathLike[str] | None = None
 
 
-def collect(experiment: Experiment, count: int, wanted: tuple[bool, bool], schedule: Schedule) -> PyTree:
+class Collected(NamedTuple):
+    outcome: Any
+    runs: Any
+    first: Run  # run 0, whatever is wanted
+
+
+def collect(experiment: Experiment, count: int, wanted: tuple[bool, bool], schedule: Schedule) -> Collected:
     """The outcomes and the trajectories of the first `count` runs, or as much of the two as is `wanted`."""
     first, workers, devices = experiment.batch(slice(0, 1)), worker_count(schedule.workers), schedule.devices
-    shapes = jax.tree.map(
-        lambda keep, leaf: leaf if keep else None, jax.tree.broadcast(wanted, first.shapes), first.shapes
-    )
+    shapes = _only(wanted, first.shapes)
     require_memory(
         2 * count * byte_count(shapes),  # NumPy's arrays, and then JAX's
         f"The {'trajectories' if wanted[1] else 'metrics'} of {count:,} runs",
@@ -47,14 +52,22 @@ def collect(experiment: Experiment, count: int, wanted: tuple[bool, bool], sched
 
     def compute(rows: slice) -> PyTree:
         batch = experiment.batch(slice(start + rows.start, start + rows.stop))
-        return batch.run(wanted) if devices is None else batch.run_on_all_cores(workers, devices, wanted)
+        keep = True if start + rows.start == 0 else wanted
+        return batch.run(keep) if devices is None else batch.run_on_all_cores(workers, devices, keep)
 
+    opening = first.run()[1] if start else None
     for rows, chunk in in_chunks(compute, count - start, size, workers if devices is None else 1, schedule.progress):
+        if opening is None:
+            opening, chunk = chunk[1], _only(wanted, chunk)
         for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(chunk), strict=True):
             whole[start:][rows] = part
         if checkpoint:
             checkpoint.record(start + rows.stop, last=start + rows.stop == count)
-    return results
+    return Collected(*results, first=jax.tree.map(lambda leaf: np.array(leaf[0]), opening))
+
+
+def _only(wanted: tuple[bool, bool], results: PyTree) -> PyTree:
+    return jax.tree.map(lambda keep, leaf: leaf if keep else None, jax.tree.broadcast(wanted, results), results)
 
 
 def _resume(experiment: Experiment, schedule: Schedule, results: PyTree, wanted: Any) -> tuple[Checkpoint | None, int]:

@@ -57,12 +57,10 @@ def monte_carlo(
     first = experiment.batch(slice(0, 1))
     if first.traced:
         outcome, runs = experiment.batch(slice(None)).run()
-        keep_runs, example = True, runs  # XLA drops whatever goes unused
+        keep_runs, example = True, jax.tree.map(lambda leaf: leaf[0], runs)  # XLA drops whatever goes unused
     else:
         schedule = Schedule(chunk_size, workers, devices, progress, checkpoint)
-        outcome, runs = to_jax(collect(experiment, experiment.size, (True, keep_runs), schedule))
-        example = first.run()[1]
-    example = to_jax(jax.tree.map(lambda leaf: leaf[0], example))
+        outcome, runs, example = to_jax(collect(experiment, experiment.size, (True, keep_runs), schedule))
     study = Study(experiment, outcome, runs if keep_runs else None, example, first.backend)
     if not first.traced and np.any(np.asarray(outcome.status)):
         warnings.warn(study.report(), RunWarning, stacklevel=2)

@@ -42,18 +42,19 @@ def run(arguments: argparse.Namespace) -> None:
             "keep_runs": process.optional("keep_runs", False),
         }
         studies = {name: monte_carlo(each, plants, scenario, **options) for name, each in controllers.items()}
-        table = pd.concat({name: study.to_pandas() for name, study in studies.items()}, names=["controller"])
-        files = [write_csv(table.reset_index(), folder / "runs.csv")]
-        files.append(write_figure(plot_studies(studies), folder / "study.png"))
 
     summaries = {name: study.summary() for name, study in studies.items()}
+    if not arguments.json:  # at once, as the files take a few seconds more
+        runs = next(iter(summaries.values())).runs
+        print(f"{process.name}: {runs:,} plants, {scenario.steps} samples each\n\n{comparison(summaries)}", flush=True)
+    table = pd.concat({name: study.to_pandas() for name, study in studies.items()}, names=["controller"])
+    files = [write_csv(table.reset_index(), folder / "runs.csv")]
+    files.append(write_figure(plot_studies(studies), folder / "study.png"))
     if arguments.json:
         described = {name: summary.to_dict() for name, summary in summaries.items()}
         report = {"format": 1, "process": process.name, "controllers": described, "files": [str(f) for f in files]}
         print(json.dumps(report, indent=2, allow_nan=False))
     else:
-        runs = next(iter(summaries.values())).runs
-        print(f"{process.name}: {runs:,} plants, {scenario.steps} samples each\n\n{comparison(summaries)}")
         print(f"\nWrote {files[0]} and {files[1]}")
 
 

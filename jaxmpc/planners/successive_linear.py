@@ -35,7 +35,7 @@ class SuccessiveLinearMPC(AbstractTrackingMPC):
         violation_price: The cost of each scaled unit of violation at each sample, as a multiple of the square of
             the heaviest output or move weight.
         hard_output_limits: Meet output limits at any cost, and report `Status.INFEASIBLE` when they cannot be met.
-        qp_solver: "active_set", "qpax", or "auto" to choose by size.
+        qp_solver: "active_set", "qpax", or "auto" for the quicker, which is the first.
         relinearize: Linearize the dynamics and the outputs at every sample of the horizon (eq. 41), not only at the
             first (eqs. 44 and 50).
         exact_sensitivities: Differentiate through the integrator, in place of the matrix exponential of eq. 35.

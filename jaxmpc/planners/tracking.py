@@ -65,11 +65,11 @@ class AbstractTrackingMPC(AbstractPlanner):
         hessian = forced.T @ forced + diagonal_matrix(jnp.tile((self.move_weight / model.u_scale) ** 2, moves))
         gradient = forced.T @ error
         if self.input_weight is not None:
-            weight = self.input_weight / model.u_scale
+            weight = jnp.tile((self.input_weight / model.u_scale) ** 2, moves)
             target = model.u0 if self.input_target is None else self.input_target
-            reach = (weight[:, None] * self._accumulation()).reshape(-1, len(gradient))
-            hessian += reach.T @ reach
-            gradient += reach.T @ jnp.tile(weight * (request.u - target), self.horizon)
+            reach = self._accumulation().reshape(-1, len(gradient))  # a move reaches only its own input
+            hessian += weight * (reach.T @ reach)
+            gradient += weight * reach.sum(axis=0) * jnp.tile(request.u - target, moves)
         return symmetrize(hessian), gradient
 
     def optimize(

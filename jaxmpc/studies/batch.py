@@ -19,7 +19,7 @@ from jaxmpc.studies.sharding import compute_on_hosts, map_on_devices, mesh_of
 
 # XLA always gets blocks of one size, so that it compiles once and rounds each problem alike.
 _XLA_BLOCK, _XLA_HEAVY_BLOCK, _ACCELERATOR_BLOCK = 32, 2, 4096
-_CHUNK_BYTES = 4 << 20  # of results: small enough to stay in the processor's cache
+_CHUNK_BYTES = 12 << 20  # of results: enough to outweigh the Python around a chunk, and still within the cache
 
 
 class Batch:

@@ -16,9 +16,6 @@ from jaxmpc.numerics.qp.problem import QP, Projection, QPResult, QPSolution, is_
 
 QPSolverName = Literal["auto", "active_set", "qpax"]
 
-# The most variables for which "auto" takes the active-set solver: an estimate, to check with benchmarks/qp_solvers.py.
-_ACTIVE_SET_VARIABLES = 400
-
 
 def check_solver_name(name: QPSolverName) -> QPSolverName:
     if name not in get_args(QPSolverName):
@@ -31,10 +28,9 @@ def solve_qp(qp: QP, guess: Int[Array, "m"] | None = None, solver: QPSolverName 
 
     Derivatives, forward and reverse, are those of the solution with its binding rows held binding.
     """
-    m, n = qp.rows.shape
     if check_solver_name(solver) == "auto":
-        solver = "active_set" if n <= _ACTIVE_SET_VARIABLES else "qpax"
-    return _solve(solver, qp, jnp.zeros(m, jnp.int32) if guess is None else guess)
+        solver = "active_set"  # benchmarks/qp_solvers.py finds no size at which qpax is quicker
+    return _solve(solver, qp, jnp.zeros(len(qp.rows), jnp.int32) if guess is None else guess)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

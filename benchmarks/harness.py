@@ -18,7 +18,7 @@ def set_up(cores=1):
     """Call before importing anything that starts threads. No compilation cache, so compile times are cold."""
     os.sched_setaffinity(0, CORES[:cores])
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
-    os.environ["JAX_ENABLE_X64"] = "1"
+    os.environ.update(JAX_ENABLE_X64="1", OMP_NUM_THREADS=str(cores), OPENBLAS_NUM_THREADS=str(cores))
     warnings.filterwarnings("ignore", message=".* runs failed")
 
 

@@ -1,30 +1,20 @@
 """Multi-stage NMPC on the Klatt–Engell reactor: jaxmpc beside do-mpc, on one core, both solving to convergence.
 
-    pip install do-mpc
-    python benchmarks/multistage.py [--quick | --sweep-both]
-
-Each case runs in a process of its own with no compilation cache, so its setup time and peak memory are its own.
 Both controllers drive the same plant, which SciPy integrates; only the controller's call is timed.
 """
 
-import argparse
-import importlib.metadata
-import importlib.util
 import json
-import os
-import platform
-import resource
-import subprocess
 import sys
 import time
 import warnings
 
+import harness
 import numpy as np
 
 DT, START, TARGET = 0.005, (0.8, 0.5, 134.14, 130.0), 0.6
 MOVE_PRICES = np.array([1e-5, 2.5e-10])
 USUAL = (20, 3, 3)  # the horizon, and how many values α and β take
-SWEEPS = {"horizon": [USUAL, (60, 3, 3), (200, 3, 3)], "scenarios": [USUAL, (20, 5, 6), (20, 9, 10)]}
+LARGER = [(60, 3, 3), (200, 3, 3), (20, 5, 6), (20, 9, 10)]
 STEPS, SWEEP_STEPS = 50, 6
 
 
@@ -48,10 +38,6 @@ def spread(count, reach):
 
 
 def build_jaxmpc(horizon, alphas, betas):
-    import jax
-
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_enable_compilation_cache", False)
     import jaxmpc as jm
     from jaxmpc.examples.klatt_engell import model, problem
 
@@ -129,77 +115,30 @@ def measure(tool, horizon, alphas, betas, steps):
         "iterations": iterations[1:].tolist(),
         "solved": f"{solved.sum()}/{steps}",
         "cost": cost,
-        "memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10),
+        "memory": harness.peak_memory(),
     }
 
 
-def in_own_process(tool, case, steps):
-    command = [sys.executable, __file__, "--case", json.dumps([tool, *case, steps])]
-    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-    done = subprocess.run(command, env=os.environ | threads, stdout=subprocess.PIPE, text=True, check=True)
-    return json.loads(done.stdout.splitlines()[-1])
+def main():
+    harness.set_up()
+    usual = {tool: harness.alone("multistage.py", tool, *USUAL, STEPS) for tool in TOOLS}
+    theirs, rows = usual["do-mpc"], []
+    for tool, r in usual.items():
+        timing = [f"{1e3 * np.median(r['times']):.1f}", f"{np.median(theirs['times']) / np.median(r['times']):.1f}×"]
+        solving = [f"{1e3 * max(r['times']):.1f}", f"{np.median(r['iterations']):.0f}", r["solved"]]
+        rows.append([harness.versions(tool), *timing, *solving, f"{r['setup']:.1f} s", r["memory"], f"{r['cost']:.6f}"])
+    header = ["", "median step, ms", "speed-up", "slowest, ms", "iterations", "converged", "setup", "peak memory"]
+    harness.table("Nine scenarios, horizon 20", [*header, "closed-loop cost"], rows)
 
-
-def print_table(header, rows):
-    for cells in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-    print()
-
-
-def main(quick=False, sweep_both=False):
-    """Print the tables. `quick` runs a few steps of the usual case only."""
-    if importlib.util.find_spec("do_mpc") is None:
-        raise SystemExit("This benchmark needs do-mpc: pip install do-mpc")
-    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
-    if cores:
-        os.sched_setaffinity(0, {min(cores)})  # the processes below inherit it
-    try:
-        versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in (*TOOLS, "jax", "casadi"))
-        print(f"{versions}, Python {platform.python_version()}; {'one core' if cores else 'not pinned'}, float64.\n")
-        usual = {tool: in_own_process(tool, USUAL, SWEEP_STEPS if quick else STEPS) for tool in TOOLS}
-        report_usual(usual)
-        for name, cases in {} if quick else SWEEPS.items():
-            report_sweep(name, cases, usual, list(TOOLS) if sweep_both else ["jaxmpc"])
-    finally:
-        if cores:
-            os.sched_setaffinity(0, cores)
-
-
-def report_usual(results):
-    header = ["9 scenarios, horizon 20", "median step (ms)", "slowest (ms)", "iterations", "converged"]
-    header += ["import, setup and first step (s)", "peak memory (MB)", "closed-loop cost"]
-    rows = []
-    for tool, r in results.items():
-        timing = [f"{1e3 * np.median(r['times']):.1f}", f"{1e3 * max(r['times']):.1f}", np.median(r["iterations"])]
-        rows.append([tool, *timing, r["solved"], f"{r['setup']:.1f}", f"{r['memory']:.0f}", f"{r['cost']:.6f}"])
-    print_table(header, rows)
-    ours, theirs = results.values()
-    speed, cost = np.median(theirs["times"]) / np.median(ours["times"]), ours["cost"] / theirs["cost"] - 1
-    print(f"do-mpc's median step is {speed:.1f} times as long; jaxmpc's closed-loop cost differs by {cost:+.2%}.\n")
-
-
-def report_sweep(name, cases, usual, tools):
-    """Over the first steps after the cold one, which are the hardest of the run."""
-    rows, count = [], SWEEP_STEPS - 1
-    for case in cases:
-        row = [case[0] if name == "horizon" else case[1] * case[2]]
-        for tool in tools:
-            r = usual[tool] if case == USUAL else in_own_process(tool, case, SWEEP_STEPS)
-            times, iterations = np.array(r["times"][:count]), r["iterations"][:count]
-            row += [f"{1e3 * np.median(times):.1f}", f"{1e3 * times.sum() / sum(iterations):.2f}", f"{r['setup']:.0f}"]
-            row.append(r["solved"])
-        rows.append(row)
-    columns = (f"step 2–{SWEEP_STEPS} (ms)", "iteration (ms)", "setup (s)", "converged")
-    print_table([name, *(f"{tool}: {column}" for tool in tools for column in columns)], rows)
+    rows, count = [], SWEEP_STEPS - 1  # the first steps after the cold one, which are the hardest of the run
+    for case in (USUAL, *LARGER):
+        r = usual["jaxmpc"] if case == USUAL else harness.alone("multistage.py", "jaxmpc", *case, SWEEP_STEPS)
+        times, iterations = 1e3 * np.array(r["times"][:count]), r["iterations"][:count]
+        timing = f"{np.median(times):.1f}", f"{times.sum() / sum(iterations):.2f}", f"{r['setup']:.0f} s"
+        rows.append([case[0], case[1] * case[2], *timing, r["solved"]])
+    header = ["horizon", "scenarios", f"median of steps 2–{SWEEP_STEPS}, ms", "an iteration, ms", "setup", "converged"]
+    harness.table("Larger trees", header, rows)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--quick", action="store_true", help="a few steps of the usual case only")
-    parser.add_argument("--sweep-both", action="store_true", help="run do-mpc in the sweeps too, which is slow")
-    parser.add_argument("--case", help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-    if arguments.case:
-        print(json.dumps(measure(*json.loads(arguments.case))))
-    else:
-        main(arguments.quick, arguments.sweep_both)
+    print(json.dumps(measure(sys.argv[1], *map(int, sys.argv[2:])))) if len(sys.argv) > 1 else main()

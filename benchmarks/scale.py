@@ -1,10 +1,12 @@
 """Time to first result from the command line, and time and memory against the number of plants. On all cores."""
 
+import compileall
 import json
 import os
 import subprocess
 import sys
 import tempfile
+import time
 
 import harness
 
@@ -24,21 +26,35 @@ def one_size(n):
     return {"seconds": harness.once(lambda: study(int(n)))[0], "memory": harness.peak_memory()}
 
 
+def command_times(folder):
+    """The seconds until the table is printed, and until the command has written its files and ended."""
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    begun = time.perf_counter()
+    with subprocess.Popen(
+        [sys.executable, "-m", "jaxmpc", "study", "headbox"],
+        cwd=folder,
+        env=environment | {"XDG_CACHE_HOME": f"{folder}/cache"},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        text=True,
+    ) as process:
+        process.stdout.readline()
+        table = time.perf_counter() - begun
+        process.stdout.read()
+    if process.returncode:
+        raise RuntimeError("`jaxmpc study headbox` failed.")
+    return table, time.perf_counter() - begun
+
+
 def main():
-    with tempfile.TemporaryDirectory() as folder:
-        environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"} | {
-            "XDG_CACHE_HOME": f"{folder}/cache"
-        }
-        command = [sys.executable, "-m", "jaxmpc", "study", "headbox"]
-        times = [
-            harness.once(lambda: subprocess.run(command, cwd=folder, env=environment, capture_output=True, check=True))[
-                0
-            ]
-            for _ in range(3)
-        ]
-    harness.table(
-        "`jaxmpc study headbox`", ["cold", "with the cache"], [[f"{times[0]:.1f} s", f"{min(times[1:]):.1f} s"]]
-    )
+    compileall.compile_dir(harness.HERE.parent / "jaxmpc", quiet=1)  # as pip does when it installs
+    cold, cached = [], []
+    for _ in range(2):
+        with tempfile.TemporaryDirectory() as folder:
+            cold.append(command_times(folder))
+            cached += [command_times(folder) for _ in range(2)]
+    rows = [[name, *(f"{t:.1f} s" for t in min(times))] for name, times in (("cold", cold), ("with the cache", cached))]
+    harness.table("`jaxmpc study headbox`", ["", "to the table", "to the CSV and the picture"], rows)
     rows = []
     for n in (10_000, 100_000, 1_000_000):
         row = harness.alone("scale.py", n)

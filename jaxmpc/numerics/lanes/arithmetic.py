@@ -250,7 +250,9 @@ def _reduce(code: Arrays, equation: JaxprEqn, a: np.ndarray) -> Any:
     if a.size == 0:
         if name in ("max", "min") and dtype.kind != "f":
             raise Unsupported("it takes the extreme of no integers")
-        return code.constant({"add": 0, "mul": 1, "max": -np.inf, "min": np.inf, "and": 1, "or": 0}[name], dtype)
+        if name == "and":
+            return code.constant(~dtype.type(0), dtype)
+        return code.constant({"add": 0, "mul": 1, "max": -np.inf, "min": np.inf, "or": 0}[name], dtype)
     return _reduce_rows(code, name, dtype, _rows_along(a, equation.params["axes"])).reshape(
         shape_of(equation.outvars[0])
     )

@@ -1,11 +1,13 @@
 """Rules for calls, branches and loops. A block runs if any lane needs it, and the other lanes keep their values."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from jax.extend.core import JaxprEqn
 
+from jaxmpc.numerics.lanes.arithmetic import choose
 from jaxmpc.numerics.lanes.arrays import MOST_UNROLLED, Arrays
 from jaxmpc.numerics.lanes.code import BOOL, Node, is_constant
 from jaxmpc.numerics.lanes.interpreter import dtype_of, interpret, rule, shape_of
@@ -60,17 +62,20 @@ def _while(code: Arrays, equation: JaxprEqn, *operands: np.ndarray) -> list[np.n
         head, after = code.label(), code.label()
         code.begin(head)
         with code.scope():
-            (going,) = interpret(code, params["cond_jaxpr"], [*operands[:tested], *carry])
-            going = code.binary("and", BOOL, code.active, int(going))
+            (tests,) = interpret(code, params["cond_jaxpr"], [*operands[:tested], *carry])
+            going = functools.reduce(functools.partial(code.binary, "or", BOOL), tests.ravel().tolist(), code.false)
+            going = code.binary("and", BOOL, code.active, going)
+            if going >= 0:  # it may be a slot of the carry, which changes while it serves as the mask
+                going = code.load(code.address(going), BOOL)
             code.continue_if(code.any_lane(going), after)
             code.active = going if code.width > 1 else code.true
-            _update(
-                code,
-                carry,
-                interpret(code, params["body_jaxpr"], [*operands[tested:fixed], *carry]),
-                dtypes,
-                code.active,
-            )
+            results = interpret(code, params["body_jaxpr"], [*operands[tested:fixed], *carry])
+            if tests.size > 1:  # under vmap, each test governs its own part of the carry's leading axes
+                results = [
+                    choose(code, dtype, tests.T, new.T, old.T).T
+                    for new, old, dtype in zip(results, carry, dtypes, strict=True)
+                ]
+            _update(code, carry, results, dtypes, code.active)
         code.lines += [f"br label %{head}", f"{after}:"]
     return carry
 

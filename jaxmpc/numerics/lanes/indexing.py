@@ -92,7 +92,11 @@ def _locate(code: Arrays, shape: Sequence[int], sizes: Sequence[int], starts: di
 
 
 def _slice_windows(code: Arrays, shape: Sequence[int], sizes: Sequence[int], starts: Any, variables: Any) -> _Windows:
-    wide = [convert(code, start, dtype_of(v), INDEX) for start, v in zip(starts, variables, strict=True)]
+    wide = []
+    for start, dtype in zip(starts, map(dtype_of, variables), strict=True):
+        if dtype == np.uint64:  # the upper half of its range would turn negative
+            start = apply(code, "min", dtype, start, code.constant(np.iinfo(INDEX).max, dtype))
+        wide.append(convert(code, start, dtype, INDEX))
     offset = np.ravel_multi_index(tuple(np.indices(sizes)), shape) if len(shape) else np.zeros((), np.int64)
     return _locate(code, shape, sizes, dict(enumerate(wide)))._replace(offset=offset, inside=np.array(code.true))
 

@@ -1,6 +1,7 @@
 """Operations on one element. Each is folded, simplified or reused where it can be, and emitted otherwise.
 
-The one departure from IEEE arithmetic: a product with a constant zero is zero, even if the other factor is not finite.
+Only a constant zero departs from IEEE arithmetic: 0 · x and 0 / x are zero whatever x is, and the sign of a zero
+result is not kept.
 """
 
 import math

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxmpc.numerics.lanes import Kernel, arithmetic, arrays, control, indexing
+from jaxmpc.numerics.lanes import Kernel, arithmetic, arrays, control, indexing, kernel
 
 RUNS = 6  # one full group of four lanes and part of another
 DTYPES = [np.float64] * 4 + [np.float32, np.int32, np.int64, np.bool_]
@@ -238,6 +238,7 @@ def check_random_program(seed, n, depth, steps):
 def lower_thresholds(monkeypatch, seed):
     """So that small programs take the paths of large ones."""
     pick = random.Random(seed).choice
+    monkeypatch.setattr(kernel, "cached", lambda translate, *_: translate())  # its key knows nothing of these
     unrolled = pick([0, 4, 12, 40])
     monkeypatch.setattr(arrays, "MOST_UNROLLED", unrolled)
     monkeypatch.setattr(control, "MOST_UNROLLED", unrolled)
@@ -282,3 +283,33 @@ def test_the_bitwise_and_of_no_integers():
 
 def test_a_slice_at_a_huge_unsigned_index():
     agree(lambda a, i: lax.dynamic_slice(a, (i,), (2,)), whole(5), np.arange(-3, 3).astype(np.uint64))
+
+
+def test_a_tiled_product_of_a_scans_long_rows():
+    """The row changes at each pass, so packing it for the product must not move out of the loop."""
+
+    def products(series, b):
+        return lax.scan(lambda total, a: (total + a @ b, None), jnp.zeros_like(b), series)[0]
+
+    agree(products, whole(3, 21, 21), whole(21, 21))
+
+
+UPDATES = {
+    "a factor from outside": lambda m, other, v: (m - jnp.outer(v, v[::-1]), other),
+    "factors from the matrix itself": lambda m, other, v: (m + jnp.outer(m[0], m[:, 1]), other),
+    "the old matrix is kept": lambda m, other, v: (m + jnp.outer(v, v), m),
+    "the new matrix is returned twice": lambda m, other, v: (m + jnp.outer(v, v),) * 2,
+    "each feeds the other": lambda m, other, v: (m + other * v, other - m.T * v),
+    "structural zeros": lambda m, other, v: (m + jnp.tril(other) * v, other - jnp.zeros_like(m) * v),
+}
+
+
+@pytest.mark.parametrize("name", UPDATES)
+def test_a_while_loop_that_adds_products_to_its_matrices(name):
+    def loop(m, other, v, passes):
+        def body(state):
+            return state[0] + 1, *UPDATES[name](*state[1:], v)
+
+        return lax.while_loop(lambda state: state[0] < passes, body, (0, m, other))
+
+    agree(loop, whole(12, 12), whole(12, 12)[::-1], whole(12), np.arange(RUNS) % 4)

@@ -179,7 +179,7 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def to_jax(tree: PyTree, often: bool = False) -> PyTree:
-    """NumPy leaves as JAX arrays. For shapes that come `often` it compiles the move, which is then five times quicker."""
+    """NumPy leaves as JAX arrays. For shapes that come `often` the move is compiled, and five times quicker."""
     leaves, structure = jax.tree.flatten(tree)
     if is_traced(leaves):
         return structure.unflatten(jnp.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf for leaf in leaves)

@@ -113,7 +113,7 @@ class Arrays(Scalars):
 
         def write(node: Node, address: str) -> None:
             if mask is not None and mask != self.true:
-                node = self.select(dtype, mask, node, self.load(address, dtype))
+                node = self.select(dtype, mask, node, self.load(address, dtype, volatile=True))
             self.store(node, address, dtype)
 
         # A register costs a store either way, unless it is written many times.

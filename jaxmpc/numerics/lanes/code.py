@@ -134,8 +134,9 @@ class Code:
     def address(self, slot: int | str, base: str = "%ws") -> str:
         return self.emit(f"getelementptr inbounds [{self.width} x i64], ptr {base}, i64 {slot}")
 
-    def load(self, address: str, dtype: np.dtype) -> Node:
-        instruction = f"load {self.type(stored_dtype(dtype))}, ptr {address}, align 8"
+    def load(self, address: str, dtype: np.dtype, volatile: bool = False) -> Node:
+        """`volatile` keeps LLVM from making a masked store, which is slow on AMD, of a load, select and store."""
+        instruction = f"load {'volatile ' * volatile}{self.type(stored_dtype(dtype))}, ptr {address}, align 8"
         if dtype == BOOL:
             instruction = f"icmp slt {self.type(INDEX)} {self.emit(instruction)}, zeroinitializer"
         return self.define(instruction)

@@ -1,7 +1,7 @@
 """Rules for calls, branches and loops. A block runs if any lane needs it, and the other lanes keep their values."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from jax.extend.core import JaxprEqn
 
 from jaxmpc.numerics.lanes.arithmetic import choose
 from jaxmpc.numerics.lanes.arrays import MOST_UNROLLED, Arrays
+from jaxmpc.numerics.lanes.carry import interpret_body, update
 from jaxmpc.numerics.lanes.code import BOOL, Node, is_constant
 from jaxmpc.numerics.lanes.interpreter import dtype_of, interpret, rule, shape_of
 
@@ -69,13 +70,15 @@ def _while(code: Arrays, equation: JaxprEqn, *operands: np.ndarray) -> list[np.n
                 going = code.load(code.address(going), BOOL)
             code.continue_if(code.any_lane(going), after)
             code.active = going if code.width > 1 else code.true
-            results = interpret(code, params["body_jaxpr"], [*operands[tested:fixed], *carry])
-            if tests.size > 1:  # under vmap, each test governs its own part of the carry's leading axes
+            body = (params["body_jaxpr"], [*operands[tested:fixed], *carry])
+            if tests.size <= 1:
+                results = interpret_body(code, *body)
+            else:  # under vmap, each test governs its own part of the carry's leading axes
                 results = [
                     choose(code, dtype, tests.T, new.T, old.T).T
-                    for new, old, dtype in zip(results, carry, dtypes, strict=True)
+                    for new, old, dtype in zip(interpret(code, *body), carry, dtypes, strict=True)
                 ]
-            _update(code, carry, results, dtypes, code.active)
+            update(code, carry, results, dtypes, code.active)
         code.lines += [f"br label %{head}", f"{after}:"]
     return carry
 
@@ -119,7 +122,7 @@ def _scan(code: Arrays, equation: JaxprEqn, *operands: np.ndarray) -> list[np.nd
                 table = np.repeat(nodes[None], length, axis=0)
                 table.reshape(length, -1)[:, varies.ravel()] = slots[:, where]
                 stacked.append(table[direction])
-            _update(code, carry, results[:carried], dtypes, None)
+            update(code, carry, results[:carried], dtypes, None)
     return carry + stacked
 
 
@@ -152,23 +155,3 @@ def _series_reader(code: Arrays, nodes: np.ndarray, dtype: np.dtype) -> Callable
         return row.reshape(nodes.shape[1:])
 
     return copy_row
-
-
-def _update(
-    code: Arrays,
-    carry: Sequence[np.ndarray],
-    results: Sequence[np.ndarray],
-    dtypes: Sequence[np.dtype],
-    mask: Node | None,
-) -> None:
-    """Write a loop's results to its carry. Those that are themselves parts of the carry are set aside first."""
-    carried = np.concatenate([np.zeros(0, np.int64), *(slots.ravel() for slots in carry)])
-    moves = []
-    for slots, nodes, dtype in zip(carry, results, dtypes, strict=False):
-        changed = slots.ravel() != nodes.ravel()
-        slots, nodes = slots.ravel()[changed], nodes.ravel()[changed]
-        at_risk = np.isin(nodes, carried)
-        nodes[at_risk] = code.fresh_copy(nodes[at_risk], dtype)
-        moves.append((slots, nodes, dtype))
-    for slots, nodes, dtype in moves:
-        code.copy(slots, nodes, dtype, mask)

@@ -50,7 +50,7 @@ def interpret(code: Arrays, closed: Any, operands: Sequence[np.ndarray]) -> list
             return code.constants_of(np.asarray(variable.val), dtype_of(variable))
         return np.array(code.constant(np.asarray(variable.val)[()], dtype_of(variable)))
 
-    fusible = _fusible_products(jaxpr)
+    fusible = fusible_products(jaxpr)
     for equation in jaxpr.eqns:
         if equation.outvars and equation.outvars[0] in fusible:
             continue
@@ -65,7 +65,7 @@ def interpret(code: Arrays, closed: Any, operands: Sequence[np.ndarray]) -> list
     return [read(variable) for variable in jaxpr.outvars]
 
 
-def _fusible_products(jaxpr: Any) -> dict[Any, JaxprEqn]:
+def fusible_products(jaxpr: Any) -> dict[Any, JaxprEqn]:
     """Large products that are only added to or taken from something, and so need not be stored."""
     operands = [variable for equation in jaxpr.eqns for variable in equation.invars]
     uses = collections.Counter(map(id, operands + list(jaxpr.outvars)))

@@ -79,7 +79,8 @@ ranges = dict.fromkeys(params, UNCERTAINTY)
 nominal = jm.NonlinearMPC(model, **problem)
 multi_stage = jm.MultiStageMPC(model, branches=jm.make_branches(model, ranges, relative=True), **problem)
 
-noise = {"V": 0.01, "T": 0.2, "TJ": 0.2}
+# Poor thermometers. At 0.2 K the margin that the plain tree keeps for the parameters covers the estimate's error too.
+noise = {"V": 0.01, "T": 1.0, "TJ": 1.0}
 
 
 def filter_on(model: jm.Model) -> jm.UKF:
@@ -93,8 +94,8 @@ def filter_on(model: jm.Model) -> jm.UKF:
 
 
 ukf = filter_on(model)
-# The corners bound the heat of reaction, so the larger tree of estimates does without the rest of the grid.
-# Nearly all its time goes into integrating sigma points, which half the substeps still do within tolerance.
+# The corners bound the heat of reaction, so the study's trees do without the rest of the grid. To spare the sigma
+# points they also take half the substeps, which is still within the integrator's tolerance.
 coarse = reactor(substeps=2)
 corners = jm.MultiStageMPC(
     coarse, branches=jm.make_branches(coarse, ranges, relative=True, corners=True), tolerance=1e-6, **problem
@@ -112,10 +113,13 @@ def plants(key: Array, n: int) -> jm.Model:
 
 controllers = {
     "nominal": jm.Controller(ukf, nominal),
-    "multi-stage": jm.Controller(ukf, multi_stage),
+    "multi-stage": jm.Controller(ukf, corners),
     "output feedback": jm.Controller(ukf, output_feedback),
 }
 # Row k of a run is the state before input k, so a batch of 1 h has 21. The filter starts at the model's x0.
 scenario = jm.Scenario(steps=21, x0={"cA": 2.1, "T": 325.3}, measurement_noise=noise)
-metrics = {"product": lambda run: run["nC"][-1] - run["nC"][0]}
+metrics = {
+    "product": lambda run: run["nC"][-1] - run["nC"][0],
+    "T out of limits": lambda run: jnp.any((run["T"] < problem["x_min"]["T"]) | (run["T"] > problem["x_max"]["T"])),
+}
 study_size, keep_runs = 200, True  # runs this dear are not computed again for the plot

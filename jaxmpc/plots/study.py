@@ -112,6 +112,7 @@ def _draw_histograms(ax: "Axes", samples: Sequence[np.ndarray]) -> None:
         else:
             margin = 0 if high - low > 1e-9 * abs(high) else 0.05 * abs(high) or 0.5
             bins = np.linspace(low - margin, high + margin, 41)
+            ax.locator_params(axis="x", nbins=5)  # or long labels run together
         for k, values in enumerate(samples):
             shown = np.clip(values[np.isfinite(values)], bins[0], bins[-1])
             ax.stairs(np.histogram(shown, bins)[0], bins, fill=True, color=colour(k), alpha=0.55)

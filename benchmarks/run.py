@@ -6,7 +6,16 @@ import sys
 
 import harness
 
-BENCHMARKS = ("headbox_study", "against_acados", "filters", "tuning", "multistage", "qp_solvers", "scale")
+BENCHMARKS = (
+    "headbox_study",
+    "kernel_profile",
+    "against_acados",
+    "filters",
+    "tuning",
+    "multistage",
+    "qp_solvers",
+    "scale",
+)
 
 if __name__ == "__main__":
     packages = harness.versions("jaxmpc", "jax", "llvmlite", "diffrax", "qpax")

@@ -1,0 +1,111 @@
+"""Where a study's time goes, by source file. Needs Linux's `perf` and binutils' `nm`.
+
+The kernel gets a label wherever the source of its operations changes. LLVM moves some arithmetic across the labels,
+so the shares are good to a few per cent.
+"""
+
+import collections
+import itertools
+import os
+import re
+import shutil
+import signal
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import harness
+import problems
+
+PARTS = {
+    "Runge–Kutta stages": ("integration", "model", "augmented", "headbox", "problems", "chains"),
+    "matrix exponentials": ("expm",),
+    "EKF": ("ekf", "gaussian"),
+    "prediction and the QP's matrices": ("prediction", "successive_linear", "tracking"),
+    "solving the QP": ("solve", "active_set", "problem"),
+    "checks, records and metrics": ("controller", "simulate", "metrics", "experiment"),
+}
+OUTSIDE = "Python and NumPy"
+
+
+def label_kernels(folder):
+    from jaxmpc.numerics.lanes import interpreter, kernel, native
+
+    native.host()
+    native.llvm.initialize_native_asmparser()
+    apply, load, open_parts = interpreter._apply, kernel.load_function, [len(PARTS) - 1]
+    numbers = {file: k for k, files in enumerate(PARTS.values()) for file in files}
+
+    def label(code):
+        if getattr(code, "part", None) != open_parts[-1]:
+            code.part = open_parts[-1]
+            code.lines.append(f'call void asm sideeffect "part{code.part}_${{:uid}}: nop", ""()')
+
+    def labelled(code, equation, operands):
+        frames = getattr(equation.source_info.traceback, "frames", ())
+        files = (Path(frame.file_name).stem for frame in frames if "site-packages" not in frame.file_name)
+        open_parts.append(next((numbers[file] for file in files if file in numbers), open_parts[-1]))
+        label(code)
+        results = apply(code, equation, operands)
+        open_parts.pop()
+        return results
+
+    def announced(native, library_functions):
+        """Tell `perf` which addresses belong to which label."""
+        function = load(native, library_functions)
+        (folder / "kernel.o").write_bytes(native)
+        symbols = re.findall(
+            r"(\w+) t (part\d+)_", subprocess.check_output(["nm", "-n", folder / "kernel.o"], text=True)
+        )
+        base = function.engine.get_function_address("kernel")
+        with open(f"/tmp/perf-{os.getpid()}.map", "a") as file:
+            for (start, name), (stop, _) in itertools.pairwise(symbols):
+                file.write(f"{base + int(start, 16):x} {int(stop, 16) - int(start, 16):x} {name}\n")
+        return function
+
+    interpreter._apply, kernel.load_function = labelled, announced
+
+
+def shares(study, folder):
+    study()
+    data = folder / "perf.data"
+    with subprocess.Popen(["perf", "record", "-q", "-e", "cpu-clock", "-o", data, "-p", str(os.getpid())]) as perf:
+        time.sleep(0.5)
+        harness.measure(study, 3)
+        perf.send_signal(signal.SIGINT)
+    report = subprocess.check_output(["perf", "report", "-i", data, "--stdio", "-n", "--sort", "sym", "-q"], text=True)
+    samples = collections.Counter()
+    for count, part in re.findall(r"% +(\d+) +\[.\] (?:part(\d+)\b)?", report):
+        samples[list(PARTS)[int(part)] if part else OUTSIDE] += int(count)
+    return [f"{100 * samples[part] / samples.total():.0f} %" for part in (*PARTS, OUTSIDE)]
+
+
+def main():
+    if not (shutil.which("perf") and shutil.which("nm")):
+        print("\nThe profile is skipped: it needs `perf` and `nm`.")
+        return
+    harness.set_up()
+    import chains
+    import jax
+
+    import jaxmpc as jm
+    from jaxmpc.examples import headbox
+
+    cases = {
+        "headbox": (headbox.design(("H2", "N2")), headbox.model, jm.Scenario(problems.STEPS, {"H2": -1.0}), 8192),
+        "12 states": (*chains.loop(12), 64),
+        "40 states": (*chains.loop(40), 64),
+    }
+    columns = []
+    with tempfile.TemporaryDirectory() as folder:
+        label_kernels(Path(folder))
+        for controller, model, scenario, count in cases.values():
+            arguments = controller, jm.perturb(model, jax.random.key(0), count), scenario
+            columns.append(shares(lambda a=arguments: jm.monte_carlo(*a), Path(folder)))
+    Path(f"/tmp/perf-{os.getpid()}.map").unlink()
+    harness.table("Where the time goes", ["", *cases], zip((*PARTS, OUTSIDE), *columns, strict=True))
+
+
+if __name__ == "__main__":
+    main()

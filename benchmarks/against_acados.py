@@ -10,25 +10,15 @@ import problems
 
 def ours(name, moves=None):
     import jax
+    import loops
     import numpy as np
 
     import jaxmpc as jm
 
     if name == "headbox":
-        from jaxmpc.examples import headbox
-
-        design, model = headbox.controllers["three disturbances"], headbox.model
-        limits = {"u_min": -problems.HEADBOX_LIMIT, "u_max": problems.HEADBOX_LIMIT}
-        planner = jm.SuccessiveLinearMPC(design.model, 5, output_weight=[1, 1, 0], move_weight=0.2, **limits)
-        controller, scenario, runs = (
-            jm.Controller(design.estimator, planner),
-            jm.Scenario(problems.STEPS, {"H2": -1.0}),
-            4096,
-        )
+        (controller, model, scenario), runs = loops.limited_headbox(), 8192
     else:
-        import chains
-
-        (controller, model, scenario), runs = chains.loop(int(name), moves and int(moves)), 32
+        (controller, model, scenario), runs = loops.chain(int(name), moves and int(moves)), 32
     plants = jm.perturb(model, jax.random.key(0), runs)
     seconds, compiling, study = harness.measure(lambda: jm.monte_carlo(controller, plants, scenario), 3)
     nominal = jm.monte_carlo(controller, jm.perturb(model, jax.random.key(0), 1, 0.0), scenario).replay(0)

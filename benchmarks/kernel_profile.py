@@ -19,7 +19,7 @@ import harness
 import problems
 
 PARTS = {
-    "Runge–Kutta stages": ("integration", "model", "augmented", "headbox", "problems", "chains"),
+    "Runge–Kutta stages": ("integration", "model", "augmented", "headbox", "problems", "loops"),
     "matrix exponentials": ("expm",),
     "EKF": ("ekf", "gaussian"),
     "prediction and the QP's matrices": ("prediction", "successive_linear", "tracking"),
@@ -60,7 +60,7 @@ def label_kernels(folder):
         )
         base = function.engine.get_function_address("kernel")
         with open(f"/tmp/perf-{os.getpid()}.map", "a") as file:
-            for (start, name), (stop, _) in itertools.pairwise(symbols):
+            for (start, name), (stop, _) in itertools.pairwise([*symbols, (f"{len(native):x}", "")]):
                 file.write(f"{base + int(start, 16):x} {int(stop, 16) - int(start, 16):x} {name}\n")
         return function
 
@@ -86,16 +86,17 @@ def main():
         print("\nThe profile is skipped: it needs `perf` and `nm`.")
         return
     harness.set_up()
-    import chains
     import jax
+    import loops
 
     import jaxmpc as jm
     from jaxmpc.examples import headbox
 
     cases = {
         "headbox": (headbox.design(("H2", "N2")), headbox.model, jm.Scenario(problems.STEPS, {"H2": -1.0}), 8192),
-        "12 states": (*chains.loop(12), 64),
-        "40 states": (*chains.loop(40), 64),
+        "with limits": (*loops.limited_headbox(), 8192),
+        "12 states": (*loops.chain(12), 64),
+        "40 states": (*loops.chain(40), 64),
     }
     columns = []
     with tempfile.TemporaryDirectory() as folder:

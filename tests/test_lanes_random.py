@@ -313,3 +313,19 @@ def test_a_while_loop_that_adds_products_to_its_matrices(name):
         return lax.while_loop(lambda state: state[0] < passes, body, (0, m, other))
 
     agree(loop, whole(12, 12), whole(12, 12)[::-1], whole(12), np.arange(RUNS) % 4)
+
+
+def test_a_kernel_sees_every_change_of_its_arguments():
+    a, on, off = np.ones(3), jnp.ones(3, bool), jnp.zeros(3, bool)
+    kernel = Kernel(jax.make_jaxpr(lambda a, flags: jnp.where(flags, a, -a))(a, on), [False, False], 1)
+    for flags, sign in ((on, 1), (on, 1), (off, -1), (on, 1)):
+        a += 1
+        np.testing.assert_array_equal(kernel.call_one([a, flags])[0], sign * a)
+
+
+@pytest.mark.parametrize("wanted", [[0], [1], [0, 2], []])
+def test_some_of_a_kernels_results(wanted):
+    a = np.arange(33.0).reshape(11, 3)
+    kernel = Kernel(jax.make_jaxpr(lambda a: (a + 1, a.sum(), 2 * a))(a[0]), [True], 4)
+    for k, found in zip(wanted, kernel.call_many([a], len(a), wanted), strict=True):
+        np.testing.assert_array_equal(found, (a + 1, a.sum(axis=1), 2 * a)[k])

@@ -56,8 +56,12 @@ def simulate(controller: Controller, plant: AbstractModel, scenario: Scenario) -
     """
     check_loop(controller, scenario)
     require_single(plant, "plant")
-    noise = scenario.noise(len(controller.estimator.measured), len(plant.states))
-    return announce(to_jax(run_alone(controller, plant, scenario, noise), often=True))
+    # Through the class, as Equinox takes a tenth of a short run's time to bind a method.
+    noise = Scenario.noise(scenario, len(controller.estimator.measured), len(plant.states))
+    run = run_alone(controller, plant, scenario, noise)
+    if not is_traced(run.status) and np.asarray(run.status).any():
+        warnings.warn(run.report(), RunWarning, stacklevel=2)
+    return to_jax(run, often=True)
 
 
 def check_loop(controller: Controller, scenario: Scenario) -> None:
@@ -65,12 +69,6 @@ def check_loop(controller: Controller, scenario: Scenario) -> None:
         raise TypeError(f"`controller` must be a jm.Controller(estimator, planner), not {type(controller).__name__}.")
     if not isinstance(scenario, Scenario):
         raise TypeError(f"`scenario` must be a jm.Scenario(steps, ...), not {type(scenario).__name__}.")
-
-
-def announce(run: Run) -> Run:
-    if not is_traced(run.status) and np.any(np.asarray(run.status)):
-        warnings.warn(run.report(), RunWarning, stacklevel=3)
-    return run
 
 
 def closed_loop(controller: Controller, plant: AbstractModel, scenario: Scenario, noise: Noise) -> Run:

@@ -50,12 +50,15 @@ def collect(experiment: Experiment, count: int, wanted: tuple[bool, bool], sched
     results = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape), leaf.dtype), shapes)
     checkpoint, start = _resume(experiment, schedule, results, wanted)
 
+    # Run 0 comes with the first chunk, unless running it again costs less than keeping that chunk's trajectories.
+    apart = start > 0 or (size >= 256 and not wanted[1] and first.backend == "lanes")
+
     def compute(rows: slice) -> PyTree:
         batch = experiment.batch(slice(start + rows.start, start + rows.stop))
-        keep = True if start + rows.start == 0 else wanted
+        keep = wanted if apart or rows.start else True
         return batch.run(keep) if devices is None else batch.run_on_all_cores(workers, devices, keep)
 
-    opening = first.run()[1] if start else None
+    opening = first.run()[1] if apart else None
     for rows, chunk in in_chunks(compute, count - start, size, workers if devices is None else 1, schedule.progress):
         if opening is None:
             opening, chunk = chunk[1], _only(wanted, chunk)

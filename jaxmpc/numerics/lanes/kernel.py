@@ -57,11 +57,12 @@ class Kernel:
     def call_one(self, arguments: Sequence[Any]) -> list[np.ndarray]:
         """For a kernel of width 1 without batched arguments."""
         local = self._buffers()
-        for view, argument in zip(local.plain_arguments, arguments, strict=True):
-            view[...] = argument
-        for view in local.booleans:
-            np.negative(view, out=view)
-        self._function(*local.pointers, local.pointers[0], local.result_pointer, 1)
+        held, local.last = local.last, [None] * len(arguments)  # in case the copying is interrupted
+        for view, place, argument, last in zip(local.views, self._arguments, arguments, held, strict=True):
+            if argument is not last or isinstance(argument, np.ndarray):  # only NumPy's arrays can change
+                view[...] = -np.asarray(argument, np.int64) if place.dtype.kind == "b" else argument
+        local.last = list(arguments)
+        self._function(*local.pointers, local.pointers[0], local.result_pointer, 1, 0)
         return [view.astype(place.dtype) for view, place in zip(local.plain_results, self._results, strict=True)]
 
     def call_many(self, arguments: Sequence[Any], count: int, wanted: Sequence[int]) -> list[np.ndarray]:
@@ -77,9 +78,12 @@ class Kernel:
                 place.view(inputs, width)[...] = np.moveaxis(argument.reshape(groups, width, *place.shape), 1, -1)
             else:
                 place.view(local.workspace, width)[...] = argument[..., None]
-        outputs = np.empty((groups, self._out_size, width), np.int64)
-        self._function(*local.pointers, inputs.ctypes.data, outputs.ctypes.data, groups)
+        # A group overwrites the unwanted results at the end of the last one's, so they never leave the cache.
         places = [self._results[k] for k in wanted]
+        stride = max((place.start + place.size for place in places), default=0)
+        written = np.empty((groups * stride + self._out_size, width), np.int64)
+        self._function(*local.pointers, inputs.ctypes.data, written.ctypes.data, groups, stride)
+        outputs = written[: groups * stride].reshape(groups, stride, width)
         results = (np.moveaxis(place.view(outputs, width), -1, 1).astype(place.dtype, order="C") for place in places)
         return [r.reshape(groups * width, *p.shape)[:count] for r, p in zip(results, places, strict=True)]
 
@@ -94,7 +98,7 @@ class Kernel:
             )
             operands = [slots[p.start : p.start + p.size].reshape(p.shape) for p in self._arguments]
             results = interpret(code, jaxpr, operands)
-            target = code.address(code.emit(f"mul i64 {group}, {self._out_size}"), "%out")
+            target = code.address(code.emit(f"mul i64 {group}, %stride"), "%out")
             for place, nodes in zip(self._results, results, strict=True):
                 code.copy(place.start + np.arange(place.size), nodes, place.dtype, into=target)
 
@@ -124,10 +128,8 @@ class Kernel:
                 local.results = np.zeros((self._out_size, 1), np.int64)
                 local.result_pointer = local.results.ctypes.data
                 local.plain_results = [place.view(local.results, 1)[..., 0] for place in self._results]
-                local.plain_arguments = [place.view(local.workspace, 1)[..., 0] for place in self._arguments]
-                local.booleans = [
-                    v for v, p in zip(local.plain_arguments, self._arguments, strict=True) if p.dtype == BOOL
-                ]
+                local.views = [place.view(local.workspace, 1)[..., 0] for place in self._arguments]
+                local.last = [None] * len(self._arguments)
             local.pointers = (local.workspace.ctypes.data, translation.tables.ctypes.data)
         return local
 
@@ -150,7 +152,7 @@ def _module(code: Arrays) -> tuple[str, set[str]]:
         before += ["store i32 %new, ptr %mode", restore]
         after = ["store i32 %old, ptr %mode", restore]
     declarations = "\n".join(sorted(code.declarations))
-    parameters = "ptr noalias %ws, ptr noalias %tables, ptr %in, ptr noalias %out, i64 %groups"
+    parameters = "ptr noalias %ws, ptr noalias %tables, ptr %in, ptr noalias %out, i64 %groups, i64 %stride"
     header = f'define void @kernel({parameters}) nounwind "probe-stack"="inline-asm" {{'
     text = "\n".join([declarations, header, *before, *code.lines, *after, "ret void", "}"])
     return text, set(re.findall(r"@(\w+)\(", declarations)) | ({"fmod", "fmodf"} if " frem " in text else set())

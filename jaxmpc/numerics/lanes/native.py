@@ -10,7 +10,7 @@ import llvmlite.binding as llvm
 
 from jaxmpc.numerics.lanes.code import Unsupported
 
-_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_int64)
+_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, *[ctypes.c_int64] * 2)
 _LLVM = threading.Lock()
 
 

@@ -1,10 +1,19 @@
-"""The chains of masses in problems.py, as jaxmpc models and controllers."""
+"""The problems that acados also solves, each as a jaxmpc controller, model and scenario."""
 
 import jax.numpy as jnp
 import numpy as np
 import problems
 
 import jaxmpc as jm
+from jaxmpc.examples import headbox
+
+
+def limited_headbox():
+    design, limit = headbox.controllers["three disturbances"], problems.HEADBOX_LIMIT
+    planner = jm.SuccessiveLinearMPC(
+        design.model, 5, output_weight=[1, 1, 0], move_weight=0.2, u_min=-limit, u_max=limit
+    )
+    return jm.Controller(design.estimator, planner), headbox.model, jm.Scenario(problems.STEPS, {"H2": -1.0})
 
 
 def dynamics(x, u, d, p):
@@ -15,8 +24,8 @@ def positions(x, d, p):
     return x[np.array(problems.CHAINS[len(x)])]
 
 
-def loop(states, moves=None):
-    """The controller, with an EKF that starts at the true state, the model and the scenario."""
+def chain(states, moves=None):
+    """Its EKF starts at the true state."""
     start, limit = problems.chain_start(states), problems.CHAIN_LIMIT
     model = jm.Model(
         dynamics,

@@ -35,6 +35,7 @@ def label_kernels(folder):
     native.host()
     native.llvm.initialize_native_asmparser()
     apply, load, open_parts = interpreter._apply, kernel.load_function, [len(PARTS) - 1]
+    borrowed = []
     numbers = {file: k for k, files in enumerate(PARTS.values()) for file in files}
 
     def label(code):
@@ -43,12 +44,16 @@ def label_kernels(folder):
             code.lines.append(f'call void asm sideeffect "part{code.part}_${{:uid}}: nop", ""()')
 
     def labelled(code, equation, operands):
-        frames = getattr(equation.source_info.traceback, "frames", ())
+        # Inside one of JAX's own jitted functions, the frames are those of whoever called it first.
+        frames = () if any(borrowed) else getattr(equation.source_info.traceback, "frames", ())
+        is_jit = equation.primitive.name == "jit"
+        borrowed.append(is_jit and "site-packages" in equation.params["jaxpr"].jaxpr.debug_info.func_src_info)
         files = (Path(frame.file_name).stem for frame in frames if "site-packages" not in frame.file_name)
         open_parts.append(next((numbers[file] for file in files if file in numbers), open_parts[-1]))
         label(code)
         results = apply(code, equation, operands)
         open_parts.pop()
+        borrowed.pop()
         return results
 
     def announced(native, library_functions):

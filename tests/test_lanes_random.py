@@ -245,6 +245,7 @@ def lower_thresholds(monkeypatch, seed):
     monkeypatch.setattr(arithmetic, "_LEAST_TILED", pick([1, 1, 1000]))
     monkeypatch.setattr(arithmetic, "_LONGEST_ROW", pick([2, 7, 128]))
     monkeypatch.setattr(indexing, "_MOST_COMPARED", pick([0, 0, 16]))
+    monkeypatch.setattr("jaxmpc.numerics.lanes.carry._LEAST_IN_PLACE", pick([1, 25]))
 
 
 @pytest.mark.parametrize("seed", range(12))

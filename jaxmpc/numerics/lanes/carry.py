@@ -11,6 +11,8 @@ from jaxmpc.numerics.lanes.arrays import Arrays
 from jaxmpc.numerics.lanes.code import Node
 from jaxmpc.numerics.lanes.interpreter import fusible_products, interpret
 
+_LEAST_IN_PLACE = 25  # a smaller array stays in registers
+
 
 class Increment(NamedTuple):
     """A part of the carry becomes itself ± a b, as in a rank-one update."""
@@ -23,7 +25,7 @@ class Increment(NamedTuple):
 def interpret_body(code: Arrays, closed: Any, operands: Sequence[np.ndarray]) -> list[Any]:
     """`interpret` for a body that returns its last operands' new values. Those that it can it leaves as increments."""
     jaxpr = getattr(closed, "jaxpr", closed)
-    products, makers = fusible_products(jaxpr), {id(e.outvars[0]): e for e in jaxpr.eqns if e.outvars}
+    products, makers = fusible_products(jaxpr, _LEAST_IN_PLACE), {id(e.outvars[0]): e for e in jaxpr.eqns if e.outvars}
     uses = collections.Counter(map(id, [*(v for equation in jaxpr.eqns for v in equation.invars), *jaxpr.outvars]))
     sums, wanted = {}, []
     for k, (old, new) in enumerate(

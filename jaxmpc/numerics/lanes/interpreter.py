@@ -65,8 +65,8 @@ def interpret(code: Arrays, closed: Any, operands: Sequence[np.ndarray]) -> list
     return [read(variable) for variable in jaxpr.outvars]
 
 
-def fusible_products(jaxpr: Any) -> dict[Any, JaxprEqn]:
-    """Large products that are only added to or taken from something, and so need not be stored."""
+def fusible_products(jaxpr: Any, least: int = 101) -> dict[Any, JaxprEqn]:
+    """Products of `least` elements or more that are only added to or taken from something, and need not be stored."""
     operands = [variable for equation in jaxpr.eqns for variable in equation.invars]
     uses = collections.Counter(map(id, operands + list(jaxpr.outvars)))
     added = {id(equation.invars[1]) for equation in jaxpr.eqns if equation.primitive.name in ("add", "sub")}
@@ -76,7 +76,7 @@ def fusible_products(jaxpr: Any) -> dict[Any, JaxprEqn]:
         if equation.primitive.name == "mul"
         and id(result := equation.outvars[0]) in added
         and uses[id(result)] == 1
-        and np.prod(shape_of(result)) > 100
+        and np.prod(shape_of(result)) >= least
         and all(dtype_of(variable) == dtype_of(result) for variable in equation.invars)
     }
 

@@ -1,19 +1,19 @@
 """Ten settings of the headbox controller: the gradient against Nelder–Mead and CMA-ES, on the same simulator.
 
 All three start from the paper's values and minimize the same cost on the same 192 plants, in the same logarithmic
-coordinates. Given a path, this also draws cost against time there.
+coordinates. The picture of cost against time goes to jaxmpc-results/.
 """
 
-import sys
 import time
 
 import harness
 
 TUNABLES = dict.fromkeys(("process_cov", "measurement_cov", "output_weight", "move_weight"), "diagonal")
 BUDGET = 800  # evaluations for each rival
+PICTURE = harness.HERE.parent / "jaxmpc-results" / "tuning-benchmark.png"
 
 
-def main(picture=None):
+def main():
     harness.set_up()
     import cma
     import jax
@@ -22,6 +22,7 @@ def main(picture=None):
 
     import jaxmpc as jm
     from jaxmpc.examples import headbox
+    from jaxmpc.plots.style import colour, grid
 
     controller, plants = headbox.controllers["three disturbances"], headbox.plants(jax.random.key(0), 256)
     load = jm.Scenario(60, disturbance={"Nw": 2.0}, measurement_noise=0.05)
@@ -75,16 +76,14 @@ def main(picture=None):
     title = f"Tuning ten settings from a cost of {criterion.score(start, gradient=False).cost:.5f}"
     harness.table(title, ["", "within 5 % of the best", "1 %", "0.1 %", "final cost", "compile"], rows)
 
-    if picture:
-        from jaxmpc.plots.style import colour, grid
-
-        figure, ((ax,),) = grid(1, 1, height=3.2, width=6.5)
-        for k, (name, (times, costs)) in enumerate(curves.items()):
-            ax.step(times, costs, where="post", color=colour(k), label=name.replace("`", ""))
-        ax.set(xscale="log", xlabel="wall time on one core, without compilation [s]", ylabel="best cost so far")
-        ax.legend(frameon=False)
-        figure.savefig(picture, dpi=100)
+    figure, ((ax,),) = grid(1, 1, height=3.2, width=6.5)
+    for k, (name, (times, costs)) in enumerate(curves.items()):
+        ax.step(times, costs, where="post", color=colour(k), label=name.replace("`", ""))
+    ax.set(xscale="log", xlabel="wall time on one core, without compilation [s]", ylabel="best cost so far")
+    ax.legend(frameon=False)
+    PICTURE.parent.mkdir(exist_ok=True)
+    figure.savefig(PICTURE, dpi=100)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()

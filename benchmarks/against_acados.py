@@ -7,6 +7,8 @@ import time
 import harness
 import problems
 
+ROUNDS = 3  # the machine has slow spells of many seconds, so the sides take turns and each keeps its quickest
+
 
 def ours(name, moves=None):
     import jax
@@ -47,25 +49,38 @@ def cost(name, loop):
     return np.sum(x[:, problems.CHAINS[int(name)]] ** 2) + problems.CHAIN_INPUT_WEIGHT**2 * np.sum(u**2)
 
 
+def one_round(name):
+    found = harness.peer("acados", name)
+    sides = {"acados": found[name] | {"version": found["version"]}, "jaxmpc": harness.alone("against_acados.py", name)}
+    if name == "headbox":
+        return sides | {"do-mpc": harness.alone("peers/run_do_mpc.py")}
+    return sides | {"5 moves": harness.alone("against_acados.py", name, 5)}
+
+
+def quickest(rounds, side, timing):
+    return min((sides[side] for sides in rounds), key=lambda found: found[timing])
+
+
 def main():
     harness.set_up()
     rows, results = [], {}
     for name, title in (("headbox", "headbox"), ("12", "12 states"), ("40", "40 states")):
-        found = harness.peer("acados", name)
-        theirs, own = results[name] = found[name], harness.alone("against_acados.py", name)
+        rounds = results[name] = [one_round(name) for _ in range(ROUNDS)]
+        theirs, own = quickest(rounds, "acados", "solve"), quickest(rounds, "jaxmpc", "batch")
         assert not own["failed"] or name == "headbox"
         compared = f"{theirs['solve']:.1f}", "", f"{theirs['compile']:.1f} s", f"{theirs['memory']:.0f} MB"
         rows.append([title, f"acados, {theirs['settings']}", *compared, f"{cost(name, theirs):.4f}"])
-        variants = {"**jaxmpc**": own} | (
-            {} if name == "headbox" else {"jaxmpc, 5 moves": harness.alone("against_acados.py", name, 5)}
-        )
+        variants = {"**jaxmpc**": own}
+        if name != "headbox":
+            variants["jaxmpc, 5 moves"] = quickest(rounds, "5 moves", "batch")
         for label, row in variants.items():
-            compared = f"{row['batch']:.1f}", f"{theirs['solve'] / row['batch']:.1f}×", f"{row['compile']:.1f} s"
+            compared = f"{row['batch']:.3g}", f"{theirs['solve'] / row['batch']:.1f}×", f"{row['compile']:.1f} s"
             rows.append([title, label, *compared, row["memory"], f"{cost(name, row):.4f}"])
     header = ["", "", "µs a step", "speed-up", "compile", "peak memory", "closed-loop cost"]
-    harness.table(f"A batch against acados {found['version']}", header, rows)
+    harness.table(f"A batch against acados {theirs['version']}", header, rows)
 
-    theirs, own = results["headbox"]
+    rounds = results["headbox"]
+    theirs, own = quickest(rounds, "acados", "python_median"), quickest(rounds, "jaxmpc", "step")
     rows = [
         [
             "acados: set, solve, get",
@@ -77,7 +92,8 @@ def main():
     ]
     harness.table("One step from Python", ["", "median, µs", "99th percentile, µs", "compile"], rows)
 
-    theirs, (seconds, compiling) = harness.alone("peers/run_do_mpc.py"), own["simulate"]
+    theirs, own = quickest(rounds, "do-mpc", "seconds"), quickest(rounds, "jaxmpc", "simulate")
+    seconds, compiling = own["simulate"]
     rows = [
         [
             harness.versions("do-mpc"),

@@ -16,8 +16,8 @@ def one_row(kind, limits):
     import numpy as np
 
     import jaxmpc as jm
+    from jaxmpc.compiler.programs import use_backend
     from jaxmpc.examples import headbox
-    from jaxmpc.numerics.compiled import use_backend
 
     controller, limited = headbox.controllers["three disturbances"], limits == "limits"
     if limited:
@@ -79,8 +79,8 @@ def gradient_row(controller, plants, scenario):
     import numpy as np
 
     from jaxmpc.studies.experiment import Experiment
-    from jaxmpc.studies.tuning.cost import Criterion, Objective
-    from jaxmpc.studies.tuning.space import Space
+    from jaxmpc.tuning.cost import Criterion, Objective
+    from jaxmpc.tuning.space import Space
 
     space, objective = (
         Space(controller, ("process_cov", "move_weight")),

@@ -22,15 +22,15 @@ PARTS = {
     "Runge–Kutta stages": ("integration", "model", "augmented", "headbox", "problems", "loops"),
     "matrix exponentials": ("expm",),
     "EKF": ("ekf", "gaussian"),
-    "prediction and the QP's matrices": ("prediction", "successive_linear", "tracking"),
+    "prediction and the QP's matrices": ("prediction", "successive_linear", "tracking/base"),
     "solving the QP": ("solve", "active_set", "problem"),
-    "checks, records and metrics": ("controller", "simulate", "metrics", "experiment"),
+    "checks, records and metrics": ("law", "screening", "simulate", "metrics", "experiment"),
 }
 OUTSIDE = "Python and NumPy"
 
 
 def label_kernels(folder):
-    from jaxmpc.numerics.lanes import interpreter, kernel, native
+    from jaxmpc.compiler.lanes import interpreter, kernel, native
 
     native.host()
     native.llvm.initialize_native_asmparser()
@@ -48,7 +48,8 @@ def label_kernels(folder):
         frames = () if any(borrowed) else getattr(equation.source_info.traceback, "frames", ())
         is_jit = equation.primitive.name == "jit"
         borrowed.append(is_jit and "site-packages" in equation.params["jaxpr"].jaxpr.debug_info.func_src_info)
-        files = (Path(frame.file_name).stem for frame in frames if "site-packages" not in frame.file_name)
+        paths = (Path(frame.file_name) for frame in frames if "site-packages" not in frame.file_name)
+        files = (name for path in paths for name in (f"{path.parent.name}/{path.stem}", path.stem))
         open_parts.append(next((numbers[file] for file in files if file in numbers), open_parts[-1]))
         label(code)
         results = apply(code, equation, operands)

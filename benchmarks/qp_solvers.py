@@ -8,7 +8,7 @@ def main():
     import jax
     import numpy as np
 
-    from jaxmpc.numerics.compiled import compiled
+    from jaxmpc.compiler.programs import compiled
     from jaxmpc.numerics.qp import QP, solve_qp
 
     solve, rows = compiled(solve_qp), []

@@ -11,28 +11,26 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-import jax
-
 import jaxmpc
-from jaxmpc.cli import commands
+from jaxmpc.cli import options
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="jaxmpc", description="Model predictive control on JAX.")
     parser.add_argument("--version", action="version", version=jaxmpc.__version__)
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
-    for found in pkgutil.iter_modules(commands.__path__):
-        module = importlib.import_module(f"{commands.__name__}.{found.name}")
+    for found in pkgutil.iter_modules(options.__path__):
+        module = importlib.import_module(f"{options.__name__}.{found.name}")
         command = module.add_parser(subparsers)
         command.add_argument("--out", type=Path, metavar="FOLDER", help="where to write (jaxmpc-results/NAME)")
         command.add_argument("--debug", action="store_true", help="show a traceback on an error")
-        command.set_defaults(run=module.run)
+        command.set_defaults(command=found.name)
     arguments = parser.parse_args(argv)
     _set_up()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: print(f"jaxmpc: warning: {message}", file=sys.stderr)
-            arguments.run(arguments)
+            importlib.import_module(f"jaxmpc.cli.commands.{arguments.command}").run(arguments)
     except KeyboardInterrupt:
         print("jaxmpc: interrupted", file=sys.stderr)
         return 130
@@ -45,6 +43,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _set_up() -> None:
+    import jax
+
+    importlib.import_module("jaxmpc.plots")  # which gives results their `plot`
     gc.set_threshold(100_000, 50, 100)  # tracing makes millions of objects, and next to no cycles
     os.environ.setdefault("MPLBACKEND", "Agg")
     jax.config.update("jax_enable_x64", True)

@@ -1,9 +1,7 @@
 """Load a built-in example or a user's file of the same form."""
 
-import argparse
 import importlib
 import importlib.util
-import pkgutil
 import sys
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,25 +11,11 @@ from typing import Any
 import jax
 
 from jaxmpc import examples
+from jaxmpc.cli.arguments import example_names
 from jaxmpc.loop.controller import Controller
 from jaxmpc.loop.scenario import Scenario
 from jaxmpc.models.base import AbstractModel
 from jaxmpc.studies.perturb import perturb
-
-
-def example_names() -> list[str]:
-    return [module.name for module in pkgutil.iter_modules(examples.__path__) if not module.ispkg]
-
-
-def add_process_argument(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("process", help=f"a Python file, or an example: {', '.join(example_names())}")
-
-
-def count(text: str) -> int:
-    """An argument type."""
-    if not text.replace("_", "").isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
-    return int(text)
 
 
 class Process:

@@ -35,7 +35,8 @@ class AbstractEstimator(Configurable):
         return self.model.process.states if self.reads_states else self.model.measured_outputs
 
     @abc.abstractmethod
-    def init(self) -> Any: ...
+    def init(self) -> Any:
+        """The state before the first measurement."""
 
     @abc.abstractmethod
     def correct(self, state: Any, y: Float[Array, "measured"], d: Float[Array, "d"]) -> tuple[Any, Correction]:

@@ -9,7 +9,7 @@ from jaxmpc.estimators.gaussian import AbstractGaussianFilter, Expectation, Gaus
 from jaxmpc.models.base import AbstractModel
 from jaxmpc.models.signals import PerSignal
 from jaxmpc.numerics.linalg import congruence, solve_psd, symmetrize
-from jaxmpc.numerics.status import Status, flag_if
+from jaxmpc.support.status import Status, flag_if
 
 
 class EKF(AbstractGaussianFilter):

@@ -7,7 +7,7 @@ from jaxmpc.estimators.base import AbstractEstimator, Correction
 from jaxmpc.estimators.gaussian import innovation_of
 from jaxmpc.models.base import AbstractModel, Estimate, require_single
 from jaxmpc.models.signals import Names
-from jaxmpc.numerics.status import Status, flag_if
+from jaxmpc.support.status import Status, flag_if
 
 
 class FullState(AbstractEstimator):

@@ -13,7 +13,7 @@ from jaxmpc.models.base import AbstractModel
 from jaxmpc.models.settings import setting
 from jaxmpc.models.signals import PerSignal
 from jaxmpc.numerics.riccati import steady_kalman_gains
-from jaxmpc.numerics.status import Status, flag_if
+from jaxmpc.support.status import Status, flag_if
 
 
 class Corrected(NamedTuple):

@@ -14,7 +14,7 @@ from jaxmpc.models.settings import setting
 from jaxmpc.models.signals import PerSignal
 from jaxmpc.models.state_space import StateSpace, state_space
 from jaxmpc.numerics.linalg import solve_psd, symmetrize
-from jaxmpc.numerics.status import all_clear
+from jaxmpc.support.status import all_clear
 
 
 class KalmanState(NamedTuple):

@@ -12,7 +12,7 @@ from jaxmpc.models.base import AbstractModel
 from jaxmpc.models.detectability import check_detectability
 from jaxmpc.models.settings import setting
 from jaxmpc.models.state_space import StateSpace
-from jaxmpc.numerics.trees import is_traced, with_fields
+from jaxmpc.support.pytrees import is_traced, with_fields
 
 
 class AbstractLinearEstimator(AbstractEstimator):
@@ -28,10 +28,12 @@ class AbstractLinearEstimator(AbstractEstimator):
 
     @property
     def constants(self) -> Any:
+        """The matrices and gains, which are the same at every sample."""
         return self._constants() if self.prepared is None else self.prepared
 
     @property
     def space(self) -> StateSpace:
+        """The sampled linear model that the estimator runs on."""
         return self.constants.space
 
     def prepare(self) -> Self:

@@ -18,7 +18,7 @@ from jaxmpc.models.settings import setting
 from jaxmpc.models.signals import Names
 from jaxmpc.models.state_space import StateSpace, concrete_state_space, measured_rows, state_space
 from jaxmpc.numerics.linalg import symmetrize
-from jaxmpc.numerics.trees import is_traced, with_fields
+from jaxmpc.support.pytrees import is_traced, with_fields
 
 
 class NoisySystem(NamedTuple):

@@ -19,8 +19,8 @@ from jaxmpc.models.settings import setting
 from jaxmpc.models.signals import Names, PerSignal
 from jaxmpc.models.state_space import StateSpace, concrete_state_space, measured_rows, state_space
 from jaxmpc.numerics.poles import observer_gain
-from jaxmpc.numerics.status import all_clear
-from jaxmpc.numerics.trees import is_traced
+from jaxmpc.support.pytrees import is_traced
+from jaxmpc.support.status import all_clear
 
 
 class ObserverState(NamedTuple):
@@ -72,6 +72,7 @@ class Observer(AbstractLinearEstimator):
 
     @property
     def gain(self) -> Float[Array, "x m"]:
+        """The observer's gain, with a column for each measurement."""
         return self.observer_gain.reshape(len(self.model.states), -1)
 
     def init(self) -> ObserverState:

@@ -16,8 +16,8 @@ from jaxmpc.models.settings import setting
 from jaxmpc.models.signals import PerSignal
 from jaxmpc.numerics.linalg import diagonal
 from jaxmpc.numerics.riccati import steady_kalman_gains
-from jaxmpc.numerics.status import Status, flag_if
-from jaxmpc.numerics.trees import is_traced, with_fields
+from jaxmpc.support.pytrees import is_traced, with_fields
+from jaxmpc.support.status import Status, flag_if
 
 
 class OutputDisturbanceFilter(AbstractEstimator):

@@ -50,6 +50,7 @@ class StateDisturbance(AbstractWrapper):
 
     @property
     def model(self) -> AbstractModel:
+        """The wrapped estimator's model."""
         return self.estimator.model
 
     @property

@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxmpc.compiler.programs import compiled, to_jax
 from jaxmpc.estimators.base import Correction
 from jaxmpc.estimators.gaussian import innovation_of, only_present
 from jaxmpc.estimators.linear_noise import AbstractKalmanFilter
 from jaxmpc.models.base import AbstractModel, Estimate
 from jaxmpc.models.signals import PerSignal
 from jaxmpc.models.state_space import StateSpace, state_space
-from jaxmpc.numerics.compiled import compiled, to_jax
 from jaxmpc.numerics.linalg import solve_psd
 from jaxmpc.numerics.riccati import KalmanGains, steady_kalman_gains
-from jaxmpc.numerics.status import all_clear
+from jaxmpc.support.status import all_clear
 
 
 class SteadyState(NamedTuple):

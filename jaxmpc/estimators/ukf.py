@@ -14,8 +14,8 @@ from jaxmpc.models.base import AbstractModel
 from jaxmpc.models.settings import setting
 from jaxmpc.models.signals import PerSignal
 from jaxmpc.numerics.linalg import cholesky, solve_psd, symmetrize
-from jaxmpc.numerics.status import Status, flag_if
-from jaxmpc.numerics.trees import is_traced
+from jaxmpc.support.pytrees import is_traced
+from jaxmpc.support.status import Status, flag_if
 
 
 class SampledGaussian(NamedTuple):

@@ -12,7 +12,7 @@ from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel, Estimate
 from jaxmpc.models.linear import LinearModel
 from jaxmpc.models.state_space import concrete_state_space, measured_rows
-from jaxmpc.numerics.trees import is_traced
+from jaxmpc.support.pytrees import is_traced
 
 
 class VelocityState(NamedTuple):

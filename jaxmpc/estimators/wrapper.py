@@ -4,13 +4,14 @@ from typing import Any, Self
 
 from jaxmpc.estimators.base import AbstractEstimator
 from jaxmpc.models.settings import Setting
-from jaxmpc.numerics.trees import with_fields
+from jaxmpc.support.pytrees import with_fields
 
 
 class AbstractWrapper(AbstractEstimator):
     estimator: AbstractEstimator
 
     def settings(self) -> dict[str, Setting]:
+        """Those of the wrapped estimator."""
         return self.estimator.settings()
 
     def replace(self, **values: Any) -> Self:

@@ -16,8 +16,9 @@ from jaxmpc.models.base import AbstractModel, AbstractProcess, require_single
 from jaxmpc.models.linear import LinearModel
 from jaxmpc.models.linear_arguments import noise_shaping
 from jaxmpc.models.signals import Names, PerSignal
-from jaxmpc.numerics.trees import is_traced
-from jaxmpc.planners.linear import LinearMPC
+from jaxmpc.planners.tracking.linear import LinearMPC
+from jaxmpc.support.counts import whole_number
+from jaxmpc.support.pytrees import is_traced
 
 _PLACES = ("disturbances", "outputs")
 # For each place: the disturbed signals, and their (A, B, C, D), or None for an integrator on each.
@@ -81,7 +82,7 @@ def default_controller(
         feedthrough=feedthrough,
         noise_model=noise_model,
     )
-    moves = min(2, signals.whole_number(horizon, "horizon")) if moves is None else moves
+    moves = min(2, whole_number(horizon, "horizon")) if moves is None else moves
     return Controller(estimator, LinearMPC(design, horizon, moves, output_weight=output_weight, **options))
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmpc.models.signals import Names
-from jaxmpc.numerics.drawing import draw
-from jaxmpc.numerics.status import Status
-from jaxmpc.numerics.trees import is_traced
 from jaxmpc.planners.base import Limits
+from jaxmpc.support.drawing import draw
+from jaxmpc.support.pytrees import is_traced
+from jaxmpc.support.status import Status
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,6 +66,7 @@ class Run(eqx.Module):
 
     @property
     def t(self) -> Float[np.ndarray, "steps"]:
+        """The time of each sample."""
         return np.arange(self.status.shape[-1]) * self.labels.dt
 
     @property

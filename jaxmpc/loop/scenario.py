@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jaxmpc.models import signals
 from jaxmpc.models.signals import PerSignal
-from jaxmpc.numerics.trees import is_traced, with_fields
+from jaxmpc.support.counts import whole_number
+from jaxmpc.support.pytrees import is_traced, with_fields
 
 Preview = bool | Literal["setpoint", "disturbance"]
 
@@ -68,7 +69,7 @@ class Scenario(eqx.Module):
     ) -> None:
         if preview not in (False, True, "setpoint", "disturbance"):
             raise ValueError(f"`preview` is {preview!r}; choose True, False, 'setpoint' or 'disturbance'.")
-        self.steps, self.preview = signals.whole_number(steps, "steps"), preview
+        self.steps, self.preview = whole_number(steps, "steps"), preview
         self.setpoint = _stored(setpoint, "setpoint")
         self.disturbance = _stored(disturbance, "disturbance")
         self.input_disturbance = _stored(input_disturbance, "input_disturbance")

@@ -8,19 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmpc.loop.controller import Controller, ControllerState
-from jaxmpc.loop.readings import Readings, spread
+from jaxmpc.compiler.programs import compiled, to_jax
+from jaxmpc.loop.controller import Controller
+from jaxmpc.loop.law import ControllerState
 from jaxmpc.loop.run import Labels, Run
 from jaxmpc.loop.scenario import Noise, Scenario
+from jaxmpc.loop.screening import Readings
 from jaxmpc.loop.wiring import Wiring, wire
 from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel, require_single
-from jaxmpc.models.signals import Names
-from jaxmpc.numerics.compiled import compiled, to_jax
+from jaxmpc.models.signals import Names, spread
 from jaxmpc.numerics.shield import shield
-from jaxmpc.numerics.status import Status, flag_if, has_flag
-from jaxmpc.numerics.trees import is_traced, select
 from jaxmpc.planners.base import Limits
+from jaxmpc.support.pytrees import is_traced, select
+from jaxmpc.support.status import Status, flag_if, has_flag
 
 # After these the numbers in a run, and so its derivatives, mean nothing.
 BROKEN = Status.DIVERGED | Status.ESTIMATOR_FAILED | Status.PLANNER_FAILED

@@ -14,7 +14,7 @@ from jaxmpc.models.integration import RightHandSide, Transition
 from jaxmpc.models.parameters import Element, choose_elements, element_names, shift_elements
 from jaxmpc.models.signals import Names, PerSignal
 from jaxmpc.numerics.linalg import diagonal
-from jaxmpc.numerics.trees import is_traced, with_fields
+from jaxmpc.support.pytrees import is_traced, with_fields
 
 # Where a disturbance can enter, in the order of the channels.
 _PLACES = ("disturbances", "states", "inputs", "outputs", "params")

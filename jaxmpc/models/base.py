@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from jaxmpc.models import signals
 from jaxmpc.models.integration import AbstractStepper, Transition
 from jaxmpc.models.signals import Names, PerSignal
-from jaxmpc.numerics.trees import is_traced, with_fields
+from jaxmpc.support.pytrees import is_traced, with_fields
 
 
 class Linearization(NamedTuple):
@@ -90,6 +90,7 @@ class AbstractModel(eqx.Module):
 
     @property
     def measured_outputs(self) -> Names:
+        """The names of the outputs that have a sensor."""
         return tuple(name for name in self.outputs if name not in self.unmeasured_outputs)
 
     def measure(self, x: Float[Array, "x"], d: Float[Array, "d"]) -> Float[Array, "measured"]:
@@ -142,14 +143,17 @@ class AbstractProcess(AbstractModel):
 
     @property
     def process(self) -> "AbstractProcess":
+        """The model without any disturbance model: here, itself."""
         return self
 
     @property
     def noises(self) -> Names:
+        """The names of the white noises that drive the disturbance model: here, none."""
         return ()
 
     @property
     def noise_input(self) -> Float[Array, "x 0"]:
+        """How those noises enter the state."""
         return jnp.zeros((len(self.states), 0), self.x0.dtype)
 
     def with_params(self, params: PyTree) -> Self:

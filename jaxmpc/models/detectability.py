@@ -12,12 +12,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from jaxmpc.compiler.programs import compiled
 from jaxmpc.models import signals
 from jaxmpc.models.augmented import augment
 from jaxmpc.models.base import AbstractModel, require_single
 from jaxmpc.models.signals import Names, PerSignal
-from jaxmpc.numerics.compiled import compiled
-from jaxmpc.numerics.trees import is_traced
+from jaxmpc.support.pytrees import is_traced
 
 
 class Finding(NamedTuple):

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmpc.models.signals import whole_number
 from jaxmpc.numerics.expm import zero_order_hold
+from jaxmpc.support.counts import whole_number
 
 # rhs(x, v), where v gathers whatever is held constant over the sample.
 RightHandSide = Callable[[Float[Array, "x"], Float[Array, "v"]], Float[Array, "x"]]

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxmpc.compiler.programs import compiled, to_jax
 from jaxmpc.models import dead_time, linear_arguments, signals
 from jaxmpc.models.base import AbstractProcess, require_single
 from jaxmpc.models.dead_time import DeadTimes
 from jaxmpc.models.integration import Discrete
 from jaxmpc.models.signals import PerSignal
 from jaxmpc.models.state_space import StateSpace
-from jaxmpc.numerics.compiled import compiled, to_jax
 from jaxmpc.numerics.expm import zero_order_hold
-from jaxmpc.numerics.trees import is_traced, with_fields
+from jaxmpc.support.pytrees import is_traced, with_fields
 
 Matrix = Any  # a number, a nested sequence or an array
 
@@ -140,6 +140,7 @@ class LinearModel(AbstractProcess):
 
     @property
     def matrices(self) -> StateSpace:
+        """The sampled state-space matrices, with dead times as states."""
         if self.sampled is not None:
             return self.sampled
         require_single(self, "model")

@@ -11,7 +11,7 @@ from jaxmpc.models import dead_time, signals
 from jaxmpc.models.base import AbstractProcess
 from jaxmpc.models.python_control import sampled_matrices
 from jaxmpc.models.signals import Names
-from jaxmpc.numerics.trees import is_traced
+from jaxmpc.support.pytrees import is_traced
 
 _MOST_STORED_VALUES = 2000
 

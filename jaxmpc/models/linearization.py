@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxmpc.compiler.programs import compiled
 from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractProcess, require_single
 from jaxmpc.models.integration import Discrete
 from jaxmpc.models.signals import PerSignal
-from jaxmpc.numerics.compiled import compiled
-from jaxmpc.numerics.trees import is_traced, with_fields
+from jaxmpc.support.pytrees import is_traced, with_fields
 
 Process = TypeVar("Process", bound=AbstractProcess)
 

@@ -14,7 +14,7 @@ from jaxmpc.models.base import AbstractProcess
 from jaxmpc.models.functions import as_vector, require_one_each, traced_shape
 from jaxmpc.models.integration import Discrete, choose_stepper
 from jaxmpc.models.signals import PerSignal
-from jaxmpc.numerics.trees import is_traced
+from jaxmpc.support.pytrees import is_traced
 
 
 class AbstractFunctionModel(AbstractProcess):

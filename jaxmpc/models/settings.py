@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jaxmpc.models import signals
 from jaxmpc.models.signals import Names
-from jaxmpc.numerics.trees import with_fields
+from jaxmpc.support.pytrees import with_fields
 
 SettingKind = Literal["covariance", "weight", "lower", "upper", "value"]
 
@@ -37,6 +37,7 @@ class Configurable(eqx.Module):
     model: eqx.AbstractVar[Any]
 
     def settings(self) -> dict[str, Setting]:
+        """The numbers that `replace` and `tune` know by name."""
         return {name: Setting(*self._describe(name), getattr(self, name)) for name in self._declared()}
 
     def replace(self, **values: Any) -> Self:

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmpc.numerics.trees import is_traced
+from jaxmpc.support.counts import whole_number
+from jaxmpc.support.pytrees import is_traced
 
 Names: TypeAlias = tuple[str, ...]
 PerSignal: TypeAlias = ArrayLike | Sequence[Any] | Mapping[str, Any]
@@ -34,12 +35,6 @@ def numbers(value: Any, argument: str) -> Any:
         return array.astype(float_dtype())
     except (TypeError, ValueError):
         raise TypeError(f"`{argument}` must be a real number or a rectangular array of them, not {value!r}.") from None
-
-
-def whole_number(value: Any, argument: str, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"`{argument}` must be a whole number, at least {least}, not {value!r}.")
-    return int(value)
 
 
 def as_names(value: int | str | Iterable[str], argument: str, prefix: str = "") -> Names:
@@ -196,3 +191,17 @@ def _rank(value: Any) -> int:
     if isinstance(value, list | tuple):
         return 1 + max(map(_rank, value), default=0)
     return getattr(value, "ndim", 0)
+
+
+def given(value: PerSignal | None, names: Names) -> Any:
+    """Which of the signals `value` speaks of."""
+    return np.array([name in value if isinstance(value, Mapping) else value is not None for name in names])
+
+
+def spread(table: Any, names: Names, among: Names, rest: float) -> Any:
+    """Columns for `names`, laid out as columns for `among`, with `rest` in the others."""
+    if names == among:
+        return table
+    xp = jnp if is_traced(table) else np
+    padded = xp.concatenate([table, np.full((*table.shape[:-1], 1), rest, table.dtype)], axis=-1)
+    return pick(padded, (names.index(name) if name in names else len(names) for name in among))

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxmpc.compiler.programs import compiled
 from jaxmpc.models.base import AbstractModel
-from jaxmpc.numerics.compiled import compiled
 
 
 class StateSpace(NamedTuple):

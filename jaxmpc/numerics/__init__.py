@@ -1,1 +1,1 @@
-"""Small-matrix kernels, solvers with their derivative rules, and the compiler of the fast path."""
+"""Mathematics only: factorizations, the matrix exponential, Riccati equations, and the QP and NLP solvers."""

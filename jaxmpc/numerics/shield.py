@@ -10,7 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, Bool
 
-from jaxmpc.numerics.trees import is_traced
+from jaxmpc.support.pytrees import is_traced
 
 T = TypeVar("T")
 

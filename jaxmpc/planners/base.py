@@ -1,6 +1,7 @@
 """What a controller may ask of any planner."""
 
 import abc
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -11,7 +12,10 @@ from jaxtyping import Array, Float, Int
 from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel, Estimate
 from jaxmpc.models.settings import Configurable, setting
-from jaxmpc.numerics.trees import is_traced
+from jaxmpc.support.counts import whole_number
+from jaxmpc.support.pytrees import is_traced
+
+DEFAULT_VIOLATION_PRICE = 1e4
 
 
 class Request(NamedTuple):
@@ -53,13 +57,16 @@ class AbstractPlanner(Configurable):
     du_max: Float[Array, "u"] | None = setting("upper", "inputs")
 
     @abc.abstractmethod
-    def init(self) -> Any: ...
+    def init(self) -> Any:
+        """The state before the first plan."""
 
     @abc.abstractmethod
-    def plan(self, state: Any, estimate: Estimate, request: Request) -> tuple[Any, Plan]: ...
+    def plan(self, state: Any, estimate: Estimate, request: Request) -> tuple[Any, Plan]:
+        """Choose the inputs over the horizon. Returns the next state and the plan."""
 
     @property
     def limits(self) -> Limits:
+        """The limits on inputs, moves, outputs and states."""
         return Limits(*(getattr(self, name, None) for name in Limits._fields))
 
     @property
@@ -96,3 +103,17 @@ def first_move_bounds(limits: Limits, last: Float[Array, "u"]) -> tuple[Float[Ar
     lower, upper = both_bounds(limits.u_min, limits.u_max, last)
     rate = both_bounds(None, limits.du_max, last)[1]
     return jnp.where(upper - last < -rate, upper - last, -rate), jnp.where(lower - last > rate, lower - last, rate)
+
+
+def move_offsets(moves: int | Sequence[int] | None, horizon: int) -> tuple[int, ...]:
+    """The samples at which the input may change, from a control horizon or from the lengths of blocks."""
+    if moves is None:
+        return tuple(range(horizon))
+    if not isinstance(moves, Sequence | np.ndarray):
+        if whole_number(moves, "moves") > horizon:
+            raise ValueError(f"`moves` is {moves}, more than the `horizon` of {horizon}; lower one or raise the other.")
+        return tuple(range(moves))
+    blocks = [whole_number(block, "moves") for block in moves]
+    if not 0 < sum(blocks) <= horizon:
+        raise ValueError(f"The blocks in `moves` add up to {sum(blocks)}; they must fit the `horizon` of {horizon}.")
+    return tuple(sum(blocks[:k]) for k in range(len(blocks)))

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxmpc.numerics.drawing import draw
+from jaxmpc.identification.filtering import Filtered
+from jaxmpc.identification.result import Fit, Validation
 from jaxmpc.plots.style import close_unused, colour, grid, plain, shared_legend, stairs
-from jaxmpc.studies.filtering import Filtered
-from jaxmpc.studies.fitting.result import Fit, Validation
+from jaxmpc.support.drawing import draw
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

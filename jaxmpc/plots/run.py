@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import jax
 
 from jaxmpc.loop.run import Run
-from jaxmpc.numerics.drawing import draw
 from jaxmpc.plots.style import close_unused, colour, draw_limits, grid, plain, shared_legend, stairs
+from jaxmpc.support.drawing import draw
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

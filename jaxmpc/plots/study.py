@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from jaxmpc.loop.run import Labels, Run
-from jaxmpc.numerics.drawing import draw
 from jaxmpc.plots.style import close_unused, colour, draw_limits, grid, plain, shared_legend, stairs
 from jaxmpc.studies.study import Study
+from jaxmpc.support.drawing import draw
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from jaxmpc.numerics.drawing import draw
-from jaxmpc.planners.predicted_tree import PredictedTree
+from jaxmpc.planners.tree.predicted import PredictedTree
 from jaxmpc.plots.style import close_unused, colour, draw_limits, grid, plain, shared_legend, stairs
+from jaxmpc.support.drawing import draw
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

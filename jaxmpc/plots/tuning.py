@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxmpc.numerics.drawing import draw
 from jaxmpc.plots.style import colour, grid, plain
-from jaxmpc.studies.tuning.result import Landscape, Tuning
+from jaxmpc.support.drawing import draw
+from jaxmpc.tuning.result import Landscape, Tuning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

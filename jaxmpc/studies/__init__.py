@@ -1,1 +1,1 @@
-"""Transformations of the closed loop: Monte Carlo, tuning, fitting and design review."""
+"""Populations of wrong plants, and the closed loop on each of them."""

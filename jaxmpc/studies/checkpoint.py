@@ -17,8 +17,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxmpc.models.base import parameter_name
-from jaxmpc.numerics.files import write_atomically
 from jaxmpc.studies.experiment import Experiment
+from jaxmpc.support.files import write_atomically
 
 _KIND, _VERSION = "jaxmpc study", 1
 _SECONDS_BETWEEN_WRITES = 1.0

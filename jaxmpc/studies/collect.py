@@ -8,13 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxmpc.compiler.batch import byte_count, in_chunks, worker_count
+from jaxmpc.compiler.sharding import mesh_of
 from jaxmpc.loop.run import Run
-from jaxmpc.models.signals import whole_number
-from jaxmpc.studies.batch import byte_count, in_chunks, worker_count
 from jaxmpc.studies.checkpoint import Checkpoint
 from jaxmpc.studies.experiment import Experiment
-from jaxmpc.studies.memory import require_memory
-from jaxmpc.studies.sharding import mesh_of
+from jaxmpc.support.counts import whole_number
+from jaxmpc.support.memory import require_memory
 
 
 class Schedule(NamedTuple):

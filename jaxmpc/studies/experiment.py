@@ -8,16 +8,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
+from jaxmpc.compiler.batch import Batch
 from jaxmpc.loop.controller import Controller
 from jaxmpc.loop.run import Run
 from jaxmpc.loop.scenario import Noise, Scenario
 from jaxmpc.loop.simulate import check_loop, closed_loop
-from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel, AbstractProcess
-from jaxmpc.numerics.status import Status, has_flag
-from jaxmpc.numerics.trees import is_traced, with_fields
-from jaxmpc.studies.batch import Batch
 from jaxmpc.studies.metrics import Metric, breaks_limits, measure, own_metrics
+from jaxmpc.support.counts import whole_number
+from jaxmpc.support.pytrees import is_traced, with_fields
+from jaxmpc.support.status import Status, has_flag
 
 
 class Outcome(NamedTuple):
@@ -53,7 +53,7 @@ class Experiment(eqx.Module):
             raise ValueError(
                 "`plants` is one plant. Make many with jm.perturb, or give `n` to repeat it with new noise."
             )
-        self.size = signals.whole_number(population if n is None else n, "n")
+        self.size = whole_number(population if n is None else n, "n")
         if population is not None and self.size > population:
             raise ValueError(f"`n` is {n}, but there are only {population} plants.")
         self.controller, self.plants, self.scenario = controller, plants.process, scenario

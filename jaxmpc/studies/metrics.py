@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmpc.loop.run import Labels, Run
 from jaxmpc.models.signals import Names
-from jaxmpc.numerics.status import Status, has_flag
+from jaxmpc.support.status import Status, has_flag
 
 Metric = Callable[[Run], Any]
 

@@ -9,16 +9,16 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxmpc.compiler.programs import compiled, to_jax
 from jaxmpc.loop.controller import Controller
 from jaxmpc.loop.scenario import Scenario
 from jaxmpc.loop.simulate import RunWarning
 from jaxmpc.models.base import AbstractModel
-from jaxmpc.numerics.compiled import compiled, to_jax
-from jaxmpc.numerics.trees import with_fields
 from jaxmpc.studies.collect import Schedule, collect
 from jaxmpc.studies.experiment import Experiment
 from jaxmpc.studies.metrics import Metric
 from jaxmpc.studies.study import Study
+from jaxmpc.support.pytrees import with_fields
 
 _prepared = compiled(Controller.prepare)
 

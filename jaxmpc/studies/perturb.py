@@ -13,8 +13,9 @@ from jaxmpc.loop.scenario import seed_of
 from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractProcess, as_params, parameter_name, require_single
 from jaxmpc.models.parameters import choose_elements
-from jaxmpc.numerics.trees import is_traced
-from jaxmpc.studies.memory import require_memory
+from jaxmpc.support.counts import whole_number
+from jaxmpc.support.memory import require_memory
+from jaxmpc.support.pytrees import is_traced
 
 Process = TypeVar("Process", bound=AbstractProcess)
 Distribution = Literal["normal", "uniform", "lognormal"]
@@ -51,7 +52,7 @@ def perturb(
             "`perturb` needs a `key` and `n`, as in perturb(model, jax.random.key(0), n=1000), or `samples`."
         )
     else:
-        n = signals.whole_number(n, "n")
+        n = whole_number(n, "n")
         leaves = _random_samples(
             process.params, seed_of(key), n, _spreads(process.params, relative, only), distribution
         )

@@ -8,17 +8,17 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from jaxmpc.compiler.programs import to_jax
 from jaxmpc.loop.run import Labels, Run
 from jaxmpc.models import signals
 from jaxmpc.models.parameters import choose_elements
-from jaxmpc.numerics.compiled import to_jax
-from jaxmpc.numerics.drawing import draw
-from jaxmpc.numerics.status import Status
-from jaxmpc.numerics.trees import is_traced
 from jaxmpc.studies.collect import Schedule, collect
 from jaxmpc.studies.experiment import Experiment, Outcome
 from jaxmpc.studies.metrics import TRACKING_METRICS, column_names
 from jaxmpc.studies.summary import Summary, summarize
+from jaxmpc.support.drawing import draw
+from jaxmpc.support.pytrees import is_traced
+from jaxmpc.support.status import Status
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,6 +42,7 @@ class Study(eqx.Module):
 
     @property
     def labels(self) -> Labels:
+        """The names and units of the signals."""
         return self.first.labels
 
     @property
@@ -56,6 +57,7 @@ class Study(eqx.Module):
 
     @property
     def ok(self) -> Bool[Array, "runs"]:
+        """Whether each run is free of status flags."""
         return self.status == 0 if is_traced(self.status) else to_jax(np.asarray(self.status) == 0)
 
     @property
@@ -74,6 +76,7 @@ class Study(eqx.Module):
         return self.metrics[metric][:, k]
 
     def first_runs(self, count: int) -> Run:
+        """The trajectories of the first `count` runs."""
         count = min(count, len(self))
         if self.kept_runs is not None:
             return self.kept_runs if count == len(self) else jax.tree.map(lambda leaf: leaf[:count], self.kept_runs)

@@ -65,7 +65,8 @@ def study(checkpoint):
 
 PROCESS = """\
 import jaxmpc as jm
-model = jm.DiscreteModel(lambda x, u, d, p: p["a"] * x + p["b"] * u, params={"a": 0.8, "b": 0.4}, states=["x"], inputs=["u"])
+params = {"a": 0.8, "b": 0.4}
+model = jm.DiscreteModel(lambda x, u, d, p: p["a"] * x + p["b"] * u, params=params, states=["x"], inputs=["u"])
 design = jm.augment(model, outputs=["x"])
 controller = jm.Controller(jm.EKF(design, 0.01), jm.SuccessiveLinearMPC(design, 4, 2, move_weight=3.0))
 scenario = jm.Scenario(30, 1.0, measurement_noise=0.1)

@@ -1,1 +1,1 @@
-"""One command a module, each with `add_parser(commands)`, which returns its parser, and `run(arguments)`."""
+"""One command a module, as `run(arguments)`. The module of the same name in options/ declares the arguments."""

@@ -7,40 +7,16 @@ import math
 import sys
 import warnings
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from jaxmpc.cli.output import output_folder, write_csv, write_figure
-from jaxmpc.cli.process import Process, add_process_argument
+from jaxmpc.cli.process import Process
 from jaxmpc.estimators.base import AbstractEstimator
-from jaxmpc.studies.fitting.fit import fit
-from jaxmpc.studies.fitting.result import Fit, Validation
-from jaxmpc.studies.logs.read import read_log
+from jaxmpc.identification.fit import fit
+from jaxmpc.identification.result import Fit, Validation
+from jaxmpc.logs.read import read_log
 
 _READING = ("encoding", "separator", "decimal", "dayfirst", "missing", "text")
-
-
-def add_parser(commands: Any) -> argparse.ArgumentParser:
-    parser = commands.add_parser("fit", help="fit a model's parameters to logs")
-    add_process_argument(parser)
-    parser.add_argument("logs", nargs="+", type=Path, metavar="LOG", help="CSV or TSV files")
-    parser.add_argument("--validate", nargs="+", default=[], type=Path, metavar="LOG", help="logs to simulate only")
-    parser.add_argument("--params", nargs="+", metavar="NAME", help="the parameters to fit (the file's choice, or all)")
-    parser.add_argument("--fit-x0", action="store_const", const=True, help="fit each log's initial state too")
-    parser.add_argument("--filter", action="store_true", help="fit the controller's filter and its noise")
-    parser.add_argument("--json", action="store_true", help="print the result as JSON, in place of the table")
-    reading = parser.add_argument_group("reading the logs")
-    reading.add_argument(
-        "--columns", nargs="+", action="extend", default=[], type=_pair, metavar="SIGNAL=COLUMN", help="time=COLUMN too"
-    )
-    reading.add_argument("--time-unit", metavar="UNIT", help="of a time column of numbers: ms, s, min, h or d")
-    reading.add_argument("--encoding", help="such as cp1251")
-    reading.add_argument("--separator", metavar="CHARACTER")
-    reading.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
-    reading.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2024 is in February")
-    reading.add_argument("--missing", action="append", metavar="CELL", help="a cell that stands for no value")
-    reading.add_argument("--text", action="append", metavar="COLUMN", help="a column not to read as numbers")
-    return parser
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -66,13 +42,6 @@ def run(arguments: argparse.Namespace) -> None:
         print(text)
     else:
         print(result, *validations[len(logs) :], f"\nWrote {files[0]}, {files[1]} and {files[2]}", sep="\n")
-
-
-def _pair(text: str) -> tuple[str, str | None]:
-    signal, equals, column = text.partition("=")
-    if not equals:
-        raise argparse.ArgumentTypeError(f"{text!r} is not of the form SIGNAL=COLUMN")
-    return signal.strip(), column or None
 
 
 def _options(process: Process, arguments: argparse.Namespace) -> dict[str, Any]:

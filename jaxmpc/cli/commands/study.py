@@ -5,26 +5,15 @@ import contextlib
 import json
 import sys
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 
+from jaxmpc.cli.options.study import PLANTS
 from jaxmpc.cli.output import output_folder, write_csv, write_figure
-from jaxmpc.cli.process import Process, add_process_argument, count
+from jaxmpc.cli.process import Process
 from jaxmpc.plots import plot_studies
 from jaxmpc.studies.monte_carlo import monte_carlo
 from jaxmpc.studies.summary import Summary
-
-_PLANTS = 10_000
-
-
-def add_parser(commands: Any) -> argparse.ArgumentParser:
-    parser = commands.add_parser("study", help="Monte Carlo study of controllers on wrong plants")
-    add_process_argument(parser)
-    parser.add_argument("-n", "--plants", type=count, metavar="N", help=f"how many plants ({_PLANTS:,})")
-    parser.add_argument("--seed", type=int, help="of the plants and the noise (0, and the scenario's own key)")
-    parser.add_argument("--json", action="store_true", help="print the summary as JSON, in place of the table")
-    return parser
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -33,7 +22,7 @@ def run(arguments: argparse.Namespace) -> None:
     with contextlib.redirect_stdout(sys.stderr):  # whatever the user's file prints must not spoil the JSON
         process = Process(arguments.process)
         controllers, scenario = process.controllers, process.scenario
-        plants = process.plants(arguments.seed or 0, arguments.plants, process.optional("study_size", _PLANTS))
+        plants = process.plants(arguments.seed or 0, arguments.plants, process.optional("study_size", PLANTS))
         folder = output_folder(arguments.out, process.name)
         key = None if arguments.seed is None else jax.random.key(arguments.seed)
         options = {

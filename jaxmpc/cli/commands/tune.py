@@ -8,30 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from jaxmpc.cli.options.tune import PLANTS
 from jaxmpc.cli.output import output_folder, write_csv, write_figure
-from jaxmpc.cli.process import Process, add_process_argument, count
+from jaxmpc.cli.process import Process
 from jaxmpc.loop.controller import Controller
 from jaxmpc.models import signals
 from jaxmpc.plots import plot_studies
-from jaxmpc.studies.tuning.sensitivity import sensitivity
-from jaxmpc.studies.tuning.space import Tunable
-from jaxmpc.studies.tuning.tune import tune
-
-_PLANTS = 512
-
-
-def add_parser(commands: Any) -> argparse.ArgumentParser:
-    parser = commands.add_parser("tune", help="tune a controller by gradient on wrong plants")
-    add_process_argument(parser)
-    parser.add_argument("--controller", metavar="NAME", help="which of the file's `controllers` (the last)")
-    parser.add_argument("--tunables", nargs="+", metavar="NAME[:FORM]", help="such as process_cov:diagonal move_weight")
-    parser.add_argument("--aggregate", choices=["mean", "cvar", "soft_worst"], default="mean", help="over the plants")
-    parser.add_argument("-n", "--plants", type=count, metavar="N", help=f"how many, a quarter held back ({_PLANTS})")
-    parser.add_argument("--steps", type=count, default=100, metavar="N", help="the most steps to take (100)")
-    parser.add_argument("--seed", type=int, default=0, help="of the plants (0)")
-    parser.add_argument("--sensitivity", action="store_true", help="also tell what moves each metric most")
-    parser.add_argument("--json", action="store_true", help="print the result as JSON")
-    return parser
+from jaxmpc.tuning.sensitivity import sensitivity
+from jaxmpc.tuning.space import Tunable
+from jaxmpc.tuning.tune import tune
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -41,7 +26,7 @@ def run(arguments: argparse.Namespace) -> None:
         name = arguments.controller or list(controllers)[-1]
         signals.positions([name], tuple(controllers), "--controller")
         scenario = process.optional("tuning_scenario") or process.scenario
-        plants = process.plants(arguments.seed, arguments.plants, min(_PLANTS, process.optional("study_size", _PLANTS)))
+        plants = process.plants(arguments.seed, arguments.plants, min(PLANTS, process.optional("study_size", PLANTS)))
         tunables = _tunables(arguments.tunables, process, controllers[name])
         folder = output_folder(arguments.out, f"{process.name}-tuning")
         options = {

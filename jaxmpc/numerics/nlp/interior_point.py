@@ -15,7 +15,7 @@ from jaxmpc.numerics.nlp.line_search import Merit, empty_filter, moved, search
 from jaxmpc.numerics.nlp.newton import Step, newton_step
 from jaxmpc.numerics.nlp.problem import Barrier, Guess, Iterate, NLPSolution, Rows, TreeNLP, rounding
 from jaxmpc.numerics.nlp.starting import barrier_unit, cost_size, first_iterate
-from jaxmpc.numerics.trees import select
+from jaxmpc.support.pytrees import select
 
 # The starts, in the order in which they are tried. Without a guess the first is COLD.
 WARM = 0  # the guess with its multipliers, and a small μ

@@ -16,7 +16,7 @@ from jaxmpc.numerics.nlp.interior_point import minimize
 from jaxmpc.numerics.nlp.newton import departures, linearize
 from jaxmpc.numerics.nlp.problem import Expansion, Guess, Iterate, NLPSolution, Rows, TreeNLP
 from jaxmpc.numerics.nlp.riccati import Linear, factorize, substitute
-from jaxmpc.numerics.trees import with_fields
+from jaxmpc.support.pytrees import with_fields
 
 _Options = tuple[float, int, bool]
 _MOST_DIRECTIONS = 12  # of a Hessian at once; more are taken in turn, which keeps the program short

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxmpc.numerics.trees import select
+from jaxmpc.support.pytrees import select
 
 T = TypeVar("T")
 

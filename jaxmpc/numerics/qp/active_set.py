@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmpc.numerics.qp.problem import Projection, QPResult, QPSolution
-from jaxmpc.numerics.trees import select
+from jaxmpc.support.pytrees import select
 
 
 class _WorkingSet(NamedTuple):

@@ -1,0 +1,46 @@
+"""Where each public name lives."""
+
+# ruff: noqa: F401
+from jaxmpc.design_review.review import review
+from jaxmpc.estimators.ekf import EKF
+from jaxmpc.estimators.full_state import FullState
+from jaxmpc.estimators.gattu_zafiriou import GattuZafiriou
+from jaxmpc.estimators.kalman import KalmanFilter
+from jaxmpc.estimators.observer import Observer
+from jaxmpc.estimators.output_bias import OutputBias
+from jaxmpc.estimators.output_disturbance import OutputDisturbanceFilter
+from jaxmpc.estimators.state_disturbance import StateDisturbance
+from jaxmpc.estimators.steady_kalman import SteadyStateKalmanFilter
+from jaxmpc.estimators.ukf import UKF
+from jaxmpc.estimators.velocity_form import VelocityForm
+from jaxmpc.identification.filtering import run_filter
+from jaxmpc.identification.fit import fit
+from jaxmpc.identification.result import Fit
+from jaxmpc.logs.align import align_log
+from jaxmpc.logs.read import read_log
+from jaxmpc.logs.text import LogWarning
+from jaxmpc.loop.controller import Controller
+from jaxmpc.loop.default_controller import default_controller
+from jaxmpc.loop.run import Run
+from jaxmpc.loop.scenario import Scenario
+from jaxmpc.loop.simulate import RunWarning, simulate
+from jaxmpc.models.augmented import augment
+from jaxmpc.models.detectability import check_detectability
+from jaxmpc.models.linear import LinearModel
+from jaxmpc.models.linearization import steady_state
+from jaxmpc.models.model import DiscreteModel, Model
+from jaxmpc.planners.tracking.linear import LinearMPC
+from jaxmpc.planners.tracking.successive_linear import SuccessiveLinearMPC
+from jaxmpc.planners.tree.branches import make_branches
+from jaxmpc.planners.tree.multi_stage import MultiStageMPC, NonlinearMPC
+from jaxmpc.planners.tree.output_feedback import OutputFeedbackMPC
+from jaxmpc.plots import plot_studies
+from jaxmpc.studies.monte_carlo import monte_carlo
+from jaxmpc.studies.perturb import perturb
+from jaxmpc.studies.study import Study
+from jaxmpc.support.status import Status
+from jaxmpc.tuning.result import Tuning
+from jaxmpc.tuning.sensitivity import sensitivity
+from jaxmpc.tuning.space import Tunable
+from jaxmpc.tuning.storage import load_tuning
+from jaxmpc.tuning.tune import tune

@@ -1,0 +1,21 @@
+"""Arguments that several commands take."""
+
+import argparse
+import pkgutil
+
+from jaxmpc import examples
+
+
+def example_names() -> list[str]:
+    return [module.name for module in pkgutil.iter_modules(examples.__path__) if not module.ispkg]
+
+
+def add_process_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("process", help=f"a Python file, or an example: {', '.join(example_names())}")
+
+
+def count(text: str) -> int:
+    """An argument type."""
+    if not text.replace("_", "").isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
+    return int(text)

@@ -1,0 +1,23 @@
+"""The lane compiler: a traced JAX function becomes one native kernel that runs a problem in each SIMD lane.
+
+XLA runs a control loop as hundreds of tiny array operations a step and computes every structural zero. Here each
+array element is a value of its own, so slices, transposes, zeros and repeated work vanish at compile time, and LLVM
+gets straight-line vector code. docs/performance.md has the measured gain. Whatever this compiler cannot translate
+runs on XLA, from the same trace.
+
+    code.py          LLVM text, the workspace, blocks and loops
+    scalars.py       operations on one element, with their simplifications
+    arrays.py        operations on many elements, unrolled or as loops
+    tiles.py         large matrix products
+    arithmetic.py, indexing.py, control.py    the rules for JAX's primitives
+    interpreter.py   walks a jaxpr
+    native.py        compiles the text
+    cache.py         keeps the result for later processes
+    kernel.py        calls the result
+"""
+
+from jaxmpc.compiler.lanes.code import Unsupported
+from jaxmpc.compiler.lanes.interpreter import equations
+from jaxmpc.compiler.lanes.kernel import Kernel, native_width
+
+__all__ = ["Kernel", "Unsupported", "equations", "native_width"]

@@ -1,0 +1,110 @@
+"""Walk a jaxpr, turning each equation into operations on nodes."""
+
+import collections
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal
+
+from jaxmpc.compiler.lanes.arrays import Arrays
+from jaxmpc.compiler.lanes.code import Unsupported
+
+Rule = Callable[..., Any]  # rule(code, equation, *operands) gives the nodes of one result, or a list for several
+RULES: dict[str, Rule] = {}
+
+_DTYPES = {np.dtype(name) for name in ("bool", "f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8")}
+_MOST_ELEMENTS = 2_000_000
+
+
+def rule(*primitives: str) -> Callable[[Rule], Rule]:
+    def register(function: Rule) -> Rule:
+        RULES.update(dict.fromkeys(primitives, function))
+        return function
+
+    return register
+
+
+def dtype_of(variable: Any) -> np.dtype:
+    dtype = getattr(variable.aval, "dtype", None)
+    if not isinstance(dtype, np.dtype) or dtype not in _DTYPES:
+        raise Unsupported(f"it has values of type {dtype}")
+    return dtype
+
+
+def shape_of(variable: Any) -> tuple[int, ...]:
+    return variable.aval.shape
+
+
+def interpret(code: Arrays, closed: Any, operands: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The nodes of a jaxpr's results. The jaxpr may be closed or open."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    nodes = dict(zip(jaxpr.invars, operands, strict=True))
+    for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
+        nodes[variable] = code.constants_of(value, dtype_of(variable))
+
+    def read(variable: Any) -> np.ndarray:
+        if not isinstance(variable, Literal):
+            return nodes[variable]
+        if shape_of(variable):
+            return code.constants_of(np.asarray(variable.val), dtype_of(variable))
+        return np.array(code.constant(np.asarray(variable.val)[()], dtype_of(variable)))
+
+    fusible = fusible_products(jaxpr)
+    for equation in jaxpr.eqns:
+        if equation.outvars and equation.outvars[0] in fusible:
+            continue
+        product = None if len(equation.invars) != 2 or isinstance(equation.invars[1], Literal) else equation.invars[1]
+        if product in fusible:
+            operands = [read(variable) for variable in (equation.invars[0], *fusible[product].invars)]
+            results = [RULES["multiply_add"](code, equation, *operands)]
+        else:
+            results = _apply(code, equation, [read(variable) for variable in equation.invars])
+        for variable, result in zip(equation.outvars, results, strict=True):
+            nodes[variable] = np.broadcast_to(np.asarray(result, np.int64), shape_of(variable))
+    return [read(variable) for variable in jaxpr.outvars]
+
+
+def fusible_products(jaxpr: Any, least: int = 101) -> dict[Any, JaxprEqn]:
+    """Products of `least` elements or more that are only added to or taken from something, and need not be stored."""
+    operands = [variable for equation in jaxpr.eqns for variable in equation.invars]
+    uses = collections.Counter(map(id, operands + list(jaxpr.outvars)))
+    added = {id(equation.invars[1]) for equation in jaxpr.eqns if equation.primitive.name in ("add", "sub")}
+    return {
+        result: equation
+        for equation in jaxpr.eqns
+        if equation.primitive.name == "mul"
+        and id(result := equation.outvars[0]) in added
+        and uses[id(result)] == 1
+        and np.prod(shape_of(result)) >= least
+        and all(dtype_of(variable) == dtype_of(result) for variable in equation.invars)
+    }
+
+
+def equations(closed: Any, seen: set[int] | None = None) -> Iterator[JaxprEqn]:
+    """Every equation of a jaxpr and of those nested in it."""
+    seen = set() if seen is None else seen
+    for equation in getattr(closed, "jaxpr", closed).eqns:
+        yield equation
+        for value in equation.params.values():
+            for inner in value if isinstance(value, tuple) else (value,):
+                if hasattr(inner, "eqns") and id(inner) not in seen:
+                    seen.add(id(inner))
+                    yield from equations(inner, seen)
+
+
+def require_rules(closed: Any) -> None:
+    """Refuse at once a jaxpr with a primitive that has no rule."""
+    for equation in equations(closed):
+        if equation.primitive.name not in RULES:
+            raise Unsupported(f"it uses the operation `{equation.primitive.name}`")
+
+
+def _apply(code: Arrays, equation: JaxprEqn, operands: list[np.ndarray]) -> list[Any]:
+    sizes = [np.prod(shape_of(variable), dtype=np.int64) for variable in equation.outvars]
+    if max(sizes, default=0) > _MOST_ELEMENTS:
+        raise Unsupported("its arrays are too large")
+    if not any(sizes):
+        return [0] * len(sizes)
+    results = RULES[equation.primitive.name](code, equation, *operands)
+    return results if equation.primitive.multiple_results else [results]

@@ -1,0 +1,158 @@
+"""A jaxpr as a native kernel, with the buffers that carry its arguments in and its results out."""
+
+import re
+import threading
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmpc.compiler.lanes import arithmetic, control, indexing  # noqa: F401  (they register their rules)
+from jaxmpc.compiler.lanes.arrays import Arrays
+from jaxmpc.compiler.lanes.cache import Translation, cached
+from jaxmpc.compiler.lanes.code import BOOL, stored_dtype
+from jaxmpc.compiler.lanes.interpreter import dtype_of, interpret, require_rules, shape_of
+from jaxmpc.compiler.lanes.native import compile_text, host, load_function
+
+
+def native_width() -> int:
+    """How many problems a kernel should run at once on this processor."""
+    return 8 if "+avx512f" in host()[2] else 4
+
+
+class _Place(NamedTuple):
+    """Where an array lies among a run of slots."""
+
+    start: int
+    size: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def view(self, memory: np.ndarray, width: int) -> np.ndarray:
+        """From (..., slots, width) words to (..., *shape, width) elements."""
+        lanes = memory[..., self.start : self.start + self.size, :].view(stored_dtype(self.dtype))[..., :width]
+        return lanes.reshape(*memory.shape[:-2], *self.shape, width)
+
+
+class Kernel:
+    """Runs `width` problems at a time. `batched` tells which arguments differ between problems.
+
+    Raises `Unsupported` if the jaxpr cannot be translated. Any number of threads may call one kernel.
+    """
+
+    def __init__(self, jaxpr: Any, batched: Sequence[bool], width: int) -> None:
+        require_rules(jaxpr)
+        variables = getattr(jaxpr, "jaxpr", jaxpr)
+        self.width, self.batched = width, list(batched)
+        order = sorted(range(len(batched)), key=lambda k: not batched[k])  # the batched ones lie first
+        places = dict(zip(order, _lay_out([variables.invars[k] for k in order]), strict=True))
+        self._arguments, self._results = [places[k] for k in range(len(batched))], _lay_out(variables.outvars)
+        self._in_size = sum(place.size for place, varies in zip(self._arguments, batched, strict=True) if varies)
+        self._out_size = sum(place.size for place in self._results)
+        self._translation = found = cached(lambda: self._translate(jaxpr), jaxpr, (self.batched, width))
+        self.instructions = int(found.instructions)
+        self._function = load_function(found.native.tobytes(), found.library_functions.tolist())
+        self._local = threading.local()
+
+    def call_one(self, arguments: Sequence[Any]) -> list[np.ndarray]:
+        """For a kernel of width 1 without batched arguments."""
+        local = self._buffers()
+        held, local.last = local.last, [None] * len(arguments)  # in case the copying is interrupted
+        for view, place, argument, last in zip(local.views, self._arguments, arguments, held, strict=True):
+            if argument is not last or isinstance(argument, np.ndarray):  # only NumPy's arrays can change
+                view[...] = -np.asarray(argument, np.int64) if place.dtype.kind == "b" else argument
+        local.last = list(arguments)
+        self._function(*local.pointers, local.pointers[0], local.result_pointer, 1, 0)
+        return [view.astype(place.dtype) for view, place in zip(local.plain_results, self._results, strict=True)]
+
+    def call_many(self, arguments: Sequence[Any], count: int, wanted: Sequence[int]) -> list[np.ndarray]:
+        """The `wanted` results of `count` problems. They, and the batched arguments, have that leading axis."""
+        local, width = self._buffers(), self.width
+        groups = -(-count // width)
+        inputs = np.empty((groups, self._in_size, width), np.int64)
+        for place, varies, argument in zip(self._arguments, self.batched, arguments, strict=True):
+            argument = -np.asarray(argument, np.int64) if place.dtype == BOOL else np.asarray(argument)
+            if varies:
+                if count % width:  # spare lanes repeat the last problem
+                    argument = argument[np.minimum(np.arange(groups * width), count - 1)]
+                place.view(inputs, width)[...] = np.moveaxis(argument.reshape(groups, width, *place.shape), 1, -1)
+            else:
+                place.view(local.workspace, width)[...] = argument[..., None]
+        # A group overwrites the unwanted results at the end of the last one's, so they never leave the cache.
+        places = [self._results[k] for k in wanted]
+        stride = max((place.start + place.size for place in places), default=0)
+        written = np.empty((groups * stride + self._out_size, width), np.int64)
+        self._function(*local.pointers, inputs.ctypes.data, written.ctypes.data, groups, stride)
+        outputs = written[: groups * stride].reshape(groups, stride, width)
+        results = (np.moveaxis(place.view(outputs, width), -1, 1).astype(place.dtype, order="C") for place in places)
+        return [r.reshape(groups * width, *p.shape)[:count] for r, p in zip(results, places, strict=True)]
+
+    def _translate(self, jaxpr: Any) -> Translation:
+        code, width = Arrays(self.width), self.width
+        slots = code.allocate(sum(place.size for place in self._arguments))
+        with np.errstate(all="ignore"), code.repeat("%groups") as group:
+            source = code.address(code.emit(f"mul i64 {group}, {self._in_size}"), "%in")
+            size = ("i64", str(8 * width * self._in_size))
+            code.lines.append(
+                code.call("llvm.memcpy.p0.p0.i64", "void", ("ptr", "%ws"), ("ptr", source), size, ("i1", "0"))
+            )
+            operands = [slots[p.start : p.start + p.size].reshape(p.shape) for p in self._arguments]
+            results = interpret(code, jaxpr, operands)
+            target = code.address(code.emit(f"mul i64 {group}, %stride"), "%out")
+            for place, nodes in zip(self._results, results, strict=True):
+                code.copy(place.start + np.arange(place.size), nodes, place.dtype, into=target)
+
+        constants = np.zeros((len(code.constant_slots), width), np.int64)
+        for words, value in zip(constants, map(code.value, code.constant_slots), strict=True):
+            words.view(stored_dtype(value.dtype))[:width] = -int(value) if value.dtype == BOOL else value
+        text, library_functions = _module(code)
+        return Translation(
+            native=np.frombuffer(compile_text(text), np.uint8),
+            library_functions=np.array(sorted(library_functions), str),
+            slots=np.array(code.slots),
+            instructions=np.array(len(code.lines)),
+            constant_slots=np.array(list(code.constant_slots.values()), int),
+            constants=constants,
+            tables=np.concatenate([np.zeros(0, np.int32), *code.tables]),
+        )
+
+    def _buffers(self) -> Any:
+        local, width, translation = self._local, self.width, self._translation
+        if not hasattr(local, "pointers"):
+            size = int(translation.slots) * width
+            raw = np.zeros(size + 8, np.int64)
+            skip = -raw.ctypes.data % 64 // 8  # so that no vector straddles two cache lines
+            local.workspace = raw[skip : skip + size].reshape(-1, width)
+            local.workspace[translation.constant_slots] = translation.constants
+            if width == 1:
+                local.results = np.zeros((self._out_size, 1), np.int64)
+                local.result_pointer = local.results.ctypes.data
+                local.plain_results = [place.view(local.results, 1)[..., 0] for place in self._results]
+                local.views = [place.view(local.workspace, 1)[..., 0] for place in self._arguments]
+                local.last = [None] * len(self._arguments)
+            local.pointers = (local.workspace.ctypes.data, translation.tables.ctypes.data)
+        return local
+
+
+def _lay_out(variables: Sequence[Any]) -> list[_Place]:
+    places, start = [], 0
+    for variable in variables:
+        places.append(_Place(start, int(np.prod(shape_of(variable))), shape_of(variable), dtype_of(variable)))
+        start += places[-1].size
+    return places
+
+
+def _module(code: Arrays) -> tuple[str, set[str]]:
+    """The whole text, and the functions of the C library that it calls."""
+    before, after = [], []
+    if host()[0].startswith("x86_64"):
+        # Flush subnormal numbers to zero, as XLA does: a settled loop is full of them, and they can be very slow.
+        save, restore = (code.call(f"llvm.x86.sse.{name}", "void", ("ptr", "%mode")) for name in ("stmxcsr", "ldmxcsr"))
+        before = ["%mode = alloca i32", save, "%old = load i32, ptr %mode", "%new = or i32 %old, 32832"]
+        before += ["store i32 %new, ptr %mode", restore]
+        after = ["store i32 %old, ptr %mode", restore]
+    declarations = "\n".join(sorted(code.declarations))
+    parameters = "ptr noalias %ws, ptr noalias %tables, ptr %in, ptr noalias %out, i64 %groups, i64 %stride"
+    header = f'define void @kernel({parameters}) nounwind "probe-stack"="inline-asm" {{'
+    text = "\n".join([declarations, header, *before, *code.lines, *after, "ret void", "}"])
+    return text, set(re.findall(r"@(\w+)\(", declarations)) | ({"fmod", "fmodf"} if " frem " in text else set())

@@ -1,0 +1,1 @@
+"""Filtering logs, and fitting models to them."""

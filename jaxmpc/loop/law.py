@@ -1,0 +1,157 @@
+"""An estimator and a planner, joined so that every sample ends in a usable input."""
+
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmpc.estimators.base import AbstractEstimator, Correction
+from jaxmpc.loop.screening import Readings, find_spikes, screen
+from jaxmpc.models import signals
+from jaxmpc.models.base import AbstractModel, Estimate
+from jaxmpc.models.settings import Setting
+from jaxmpc.planners.base import AbstractPlanner, Plan, Request, both_bounds
+from jaxmpc.support.pytrees import all_finite, select, with_fields
+from jaxmpc.support.status import Status, all_clear, flag_if, has_flag
+
+
+class ControllerState(NamedTuple):
+    """What one sample leaves to the next. The estimator predicts only then, when the input applied is known."""
+
+    estimator: Any
+    planner: Any
+    u: Float[Array, "u"]
+    d: Float[Array, "d"]
+    setpoint: Float[Array, "y"]
+    started: Array
+    spikes: Int[Array, "measured"]  # how many of each sensor's readings in a row were spikes
+
+
+class StepInfo(NamedTuple):
+    """`status` is 0 or a sum of `Status` flags. The other fields are those of `Estimate`, `Correction` and `Plan`."""
+
+    status: Int[Array, ""]
+    estimate: Float[Array, "x"]
+    estimate_cov: Float[Array, "x x"] | None
+    innovation: Float[Array, "measured"]
+    planned_inputs: Float[Array, "horizon u"]
+    predicted_outputs: Float[Array, "horizon y"]
+    violation: Float[Array, "limits"]
+    iterations: Int[Array, ""]
+    details: Any
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self.status == 0
+
+
+class AbstractControlLaw(eqx.Module):
+    """One sample as a pure function of arrays. `Controller` adds what a user calls from Python."""
+
+    estimator: AbstractEstimator
+    planner: AbstractPlanner
+
+    # Equinox wraps a method in a new module at each look-up, which takes several times as long as a step.
+    __getattribute__ = object.__getattribute__
+
+    @property
+    def model(self) -> AbstractModel:
+        """The planner's model."""
+        return self.planner.model
+
+    def settings(self) -> dict[str, Setting]:
+        """The numbers that `replace` and `tune` know by name."""
+        return self.estimator.settings() | self.planner.settings()
+
+    def replace(self, **values: Any) -> Self:
+        """A copy with other weights, covariances or limits. It runs on from the same state, without recompiling."""
+        of_planner = {"u_min", "u_max", "du_max"}
+        if not values.keys() <= of_planner:  # the limits, which may change at every sample, need no search
+            signals.positions(values, tuple(self.settings()), "replace")
+            of_planner = self.planner.settings()
+        estimator, planner = (
+            self.estimator,
+            self.planner.replace(**{k: v for k, v in values.items() if k in of_planner}),
+        )
+        if others := {k: v for k, v in values.items() if k not in of_planner}:
+            estimator, planner = estimator.replace(**others), planner.with_estimator_settings(**others)
+        return with_fields(self, estimator=estimator, planner=planner)
+
+    def prepare(self) -> Self:
+        """A copy that holds whatever is the same at every sample."""
+        return with_fields(self, estimator=self.estimator.prepare(), planner=self.planner.prepare())
+
+    def first_state(self) -> ControllerState:
+        """`init` of a prepared controller, for use inside a traced loop."""
+        model, spikes = self.model, jnp.zeros(len(self.estimator.measured), jnp.int32)
+        parts = self.estimator.init(), self.planner.init()
+        return ControllerState(*parts, model.u0, model.d0, model.y0, jnp.array(False), spikes)
+
+    def respond(
+        self, state: ControllerState, readings: Readings, real_sensors: bool = False
+    ) -> tuple[Array, ControllerState, StepInfo]:
+        """`step` of a prepared controller on arrays, for use inside a traced loop. Simulated sensors have no spikes."""
+        y, request, status = screen(self.estimator, self.model, readings, Request(state.u, state.setpoint, state.d))
+        prior, predict_status = self._predict(state, request)
+        spikes = state.spikes
+        if real_sensors:
+            spikes, doubted = find_spikes(self.estimator, self.model, prior, y, request.d[0], state.started, spikes)
+            y, status = jnp.where(doubted, jnp.nan, y), status | flag_if(jnp.any(doubted), Status.BAD_MEASUREMENT)
+        estimator, correction, correct_status = self._correct(prior, y, request)
+        planner, plan = self._plan(state.planner, correction.estimate, request)
+        u, input_status = self._admissible(plan, request.u)
+        info = StepInfo(
+            status=status | predict_status | correct_status | plan.status | input_status,
+            estimate=correction.estimate.x,
+            estimate_cov=correction.estimate.cov,
+            innovation=correction.innovation,
+            planned_inputs=plan.inputs,
+            predicted_outputs=plan.outputs,
+            violation=plan.violation,
+            iterations=plan.iterations,
+            details=plan.details,
+        )
+        held = u, request.d[0], request.setpoint[0]
+        return u, ControllerState(estimator, planner, *held, jnp.array(True), spikes), info
+
+    def _predict(self, state: ControllerState, request: Request) -> tuple[Any, Int[Array, ""]]:
+        prior, status = jax.lax.cond(
+            state.started,
+            lambda: self.estimator.predict(state.estimator, request.u, state.d),
+            lambda: (state.estimator, all_clear()),
+        )
+        finite = all_finite(prior)
+        return select(finite, prior, self.estimator.init()), status | flag_if(~finite, Status.ESTIMATOR_FAILED)
+
+    def _correct(self, prior: Any, y: Array, request: Request) -> tuple[Any, Correction, Int[Array, ""]]:
+        posterior, correction = self.estimator.correct(prior, y, request.d[0])
+        finite = all_finite(posterior)
+        return select(finite, posterior, self.estimator.init()), correction, flag_if(~finite, Status.ESTIMATOR_FAILED)
+
+    def _plan(self, state: Any, estimate: Estimate, request: Request) -> tuple[Any, Plan]:
+        state, plan = self.planner.plan(state, estimate, request)
+        failed = has_flag(plan.status, Status.PLANNER_FAILED) | ~all_finite((plan.inputs[0], state, estimate.x))
+        plan = plan._replace(status=plan.status | flag_if(failed, Status.PLANNER_FAILED))
+        return select(failed, self.planner.init(), state), plan
+
+    def _admissible(self, plan: Plan, last: Float[Array, "u"]) -> tuple[Float[Array, "u"], Int[Array, ""]]:
+        """The plan's first input, or the last one if there is no plan, exactly within the limits."""
+        limits, status = self.planner.limits, all_clear()
+        u = jnp.where(has_flag(plan.status, Status.PLANNER_FAILED), last, plan.inputs[0])
+        if limits.du_max is not None:
+            u = _clip(u, last - limits.du_max, last + limits.du_max)
+        if limits.u_min is not None or limits.u_max is not None:
+            within_rate, u = u, _clip(u, *both_bounds(limits.u_min, limits.u_max, u))
+            if limits.du_max is not None:
+                rounding = 64 * np.finfo(u.dtype).eps * (jnp.abs(u) + jnp.abs(last))
+                exceeded = (jnp.abs(u - last) > limits.du_max + rounding) & (u != within_rate)
+                status = flag_if(jnp.any(exceeded), Status.RATE_EXCEEDED)
+        return u, status
+
+
+def _clip(value: Array, lower: Array, upper: Array) -> Array:
+    """Unlike `jnp.clip`, this passes the whole derivative to one side at a tie."""
+    return jnp.where(value < lower, lower, jnp.where(value > upper, upper, value))

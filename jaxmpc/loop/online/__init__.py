@@ -1,0 +1,1 @@
+"""What a real plant needs: one step at a time, its readings, saving and export."""

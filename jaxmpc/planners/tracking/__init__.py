@@ -1,0 +1,1 @@
+"""Planners that track setpoints by a quadratic program."""

@@ -1,0 +1,1 @@
+"""Planners that solve a nonlinear program on a scenario tree."""

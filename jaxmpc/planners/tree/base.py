@@ -1,0 +1,122 @@
+"""What the planners that optimize over a scenario tree share. The nominal planner's tree has one branch."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmpc.models import signals
+from jaxmpc.models.base import AbstractModel, Estimate, require_single
+from jaxmpc.models.functions import traced_shape
+from jaxmpc.numerics.nlp import Guess, node_count, solve_nlp
+from jaxmpc.planners.base import DEFAULT_VIOLATION_PRICE, Limits, Plan, Request, move_offsets
+from jaxmpc.planners.tree.problem import AbstractTreeProblem, Function
+from jaxmpc.planners.tree.program import TreeProgram
+from jaxmpc.support.counts import whole_number
+from jaxmpc.support.pytrees import is_traced
+
+MAX_NODES = 20_000
+_FUNCTIONS = ("stage_cost", "terminal_cost", "constraints", "terminal_constraints")
+
+
+class AbstractTreeMPC(AbstractTreeProblem):
+    """Checks the problem as it is built, and solves it. The state is the last solution, which warm-starts the next."""
+
+    def init(self) -> Guess:
+        model, edges, (stage, terminal) = self.model, len(self.tree), self.constraint_counts
+        n, m = self.belief_size + len(model.inputs), len(model.inputs)
+        # Room for every kind of limit, so that a running controller can be given new ones.
+        rows = 2 * (2 * m + len(model.process.states) + len(model.outputs) + stage) + terminal
+        return Guess(*(jnp.zeros(s, model.x0.dtype) for s in ((edges, n), (edges, m), (edges, n), (edges, rows), ())))
+
+    def plan(self, state: Guess, estimate: Estimate, request: Request) -> tuple[Guess, Plan]:
+        program = TreeProgram(self, estimate, request)
+        nlp = program.nlp()
+        guess = state._replace(force=state.force[:, : len(nlp.price)])
+        solution = solve_nlp(nlp, guess, self.tolerance, self.max_iterations, self.real_time)
+        guess = jax.lax.stop_gradient(solution.guess)
+        force = jnp.hstack([guess.force, state.force[:, len(nlp.price) :]])
+        return guess._replace(force=force), program.plan(solution)
+
+    def _set_functions(self, model: AbstractModel, *functions: Function | None) -> None:
+        require_single(model, "model")
+        self.model, process, counts = model, model.process, []
+        for argument, function in zip(_FUNCTIONS, functions, strict=True):
+            setattr(self, argument, function)
+            given = {"x": process.x0, "u": process.u0, "d": process.d0, "p": process.params}
+            given = {name: value for name, value in given.items() if name != "u" or "terminal" not in argument}
+            call = f"({', '.join(given)})"
+            shape = (0,) if function is None else traced_shape(function, argument, call, *given.values())
+            if "constraints" in argument:
+                if len(shape) > 1 or (function is not None and shape == (0,)):
+                    raise ValueError(f"`{argument}` returns shape {shape}, but must return a number or a vector.")
+                counts.append(int(np.prod(shape)))
+            elif function is not None and shape not in ((), (1,)):
+                raise ValueError(f"`{argument}` returns shape {shape}, but must return one number; add up its terms.")
+        self.constraint_counts = (counts[0], counts[1])
+
+    def _set_tree(self, horizon: int, moves: int | Sequence[int] | None, robust_horizon: int, max_nodes: int) -> None:
+        self.horizon = whole_number(horizon, "horizon")
+        self.robust_horizon = whole_number(robust_horizon, "robust_horizon")
+        self.max_nodes = whole_number(max_nodes, "max_nodes")
+        if self.robust_horizon > self.horizon:
+            raise ValueError(f"`robust_horizon` is {robust_horizon}, more than the `horizon` of {horizon}; lower it.")
+        self._refuse_large_tree(self.branch_count, "use fewer branches (`corners=True` in jm.make_branches)")
+        self.offsets = move_offsets(moves, self.horizon)
+
+    def _refuse_large_tree(self, children: int, remedy: str) -> None:
+        forks = self.robust_horizon if children > 1 else 0
+        if (nodes := node_count(children, forks, self.horizon)) > self.max_nodes:
+            fitting = [k for k in range(1, forks) if node_count(children, k, self.horizon) <= self.max_nodes]
+            shorter = f"Lower `robust_horizon` to {fitting[-1]}, shorten" if fitting else "Shorten"
+            raise ValueError(
+                f"The tree would have {_spelled(nodes)} nodes in {_spelled(children**forks)} scenarios ({children} "
+                f"branches, `robust_horizon` {self.robust_horizon}, `horizon` {self.horizon}), and `max_nodes` is "
+                f"{self.max_nodes:,}. {shorter} the `horizon`, {remedy}, or raise `max_nodes` and wait."
+            )
+
+    def _set_solver(
+        self, hard_limits: bool | Sequence[str], tolerance: float, max_iterations: int, real_time: bool
+    ) -> None:
+        if isinstance(hard_limits, bool):
+            hard_limits = self.limited_signals if hard_limits else ()
+        self.hard_limits = signals.as_names(hard_limits, "hard_limits")
+        signals.positions(self.hard_limits, self.limited_signals, "hard_limits")
+        if not isinstance(tolerance, float) or not 0 < tolerance < 1:
+            raise ValueError(f"`tolerance` must be a number between 0 and 1, such as 1e-8, not {tolerance!r}.")
+        self.tolerance, self.real_time = tolerance, bool(real_time)
+        self.max_iterations = whole_number(max_iterations, "max_iterations")
+
+    def _set_numbers(
+        self, output_weight: Any, move_weight: Any, probabilities: Any, violation_price: Any, *limits: Any
+    ) -> None:
+        """`limits` are ordered as in `Limits`. With no cost function, the weights default to the other planners'."""
+        tracks = self.stage_cost is None and self.terminal_cost is None
+        self._assign(
+            output_weight=1.0 if output_weight is None and tracks else output_weight,
+            move_weight=0.1 * tracks if move_weight is None else move_weight,
+            probabilities=1 / self.branch_count if probabilities is None else probabilities,
+            violation_price=violation_price,
+            **Limits(*limits)._asdict(),
+        )
+        if not is_traced(self.probabilities) and abs((total := float(np.sum(self.probabilities))) - 1) > 1e-2:
+            raise ValueError(f"`probabilities` add up to {total:.6g}; make them add up to 1.")
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        signals.require_ordered(self.x_min, self.x_max, self.model.process.states, "x")
+        signals.require_ordered(self.y_min, self.y_max, self.model.outputs, "y")
+        for name in ("move_weight", "probabilities"):
+            if getattr(self, name) is None:
+                raise ValueError(f"`{name}` cannot be None; give a number.")
+        if not is_traced(self.probabilities) and not np.any(np.asarray(self.probabilities)):
+            raise ValueError("`probabilities` are all zero; make them add up to 1.")
+
+    def _resting_value(self, name: str) -> Any:
+        return DEFAULT_VIOLATION_PRICE if name == "violation_price" else 0.0
+
+
+def _spelled(count: int) -> str:
+    return f"{count:,}" if count < 10**15 else f"about 10^{int(count.bit_length() * np.log10(2))}"

@@ -1,1 +1,0 @@
-"""Estimate parameters and noise from logs by maximum likelihood."""

@@ -1,0 +1,1 @@
+"""Status flags, pytree helpers, atomic files and other small things that every layer uses."""

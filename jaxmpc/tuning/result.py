@@ -1,0 +1,175 @@
+"""The result of tuning."""
+
+import dataclasses
+import functools
+import os
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jaxmpc.compiler.programs import compiled
+from jaxmpc.loop.controller import Controller
+from jaxmpc.studies.monte_carlo import monte_carlo
+from jaxmpc.studies.study import Study
+from jaxmpc.support.drawing import draw
+from jaxmpc.tuning.cost import Criterion, Score
+from jaxmpc.tuning.space import Space
+from jaxmpc.tuning.storage import save_settings
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_settings_at = compiled(Space.settings_at)
+
+
+class Iterate(NamedTuple):
+    theta: np.ndarray
+    cost: float
+    plants: int
+    failed: int
+    runs: int
+    seconds: float
+
+
+class Landscape(NamedTuple):
+    """costs[j, i] is at x[i] and y[j]; `path` has the same two tunables at each step."""
+
+    names: tuple[str, str]
+    logarithmic: tuple[bool, bool]
+    x: np.ndarray
+    y: np.ndarray
+    costs: np.ndarray
+    path: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Tuning:
+    """`before` and `after` are scores on plants and noise that the tuning never saw."""
+
+    _seen: Criterion
+    _unseen: Criterion
+    _path: tuple[Iterate, ...]
+    before: Score
+    after: Score
+
+    @functools.cached_property
+    def controller(self) -> Controller:
+        """The controller with the tuned values."""
+        return self._start.replace(**self._settings(self._path[-1].theta))
+
+    @property
+    def values(self) -> dict[str, Any]:
+        """The tuned settings, as the constructors take them. A "scalar" that is alike for all signals is a float."""
+        values = self._settings(self._path[-1].theta)
+        for block in self._seen.space.blocks:
+            value = values[block.name]
+            alike = value.flat[0] * (np.eye(len(value)) if value.ndim == 2 else 1)
+            if block.form == "scalar" and np.all(value == alike):
+                values[block.name] = float(value.flat[0])
+        return values
+
+    @functools.cached_property
+    def history(self) -> "pd.DataFrame":
+        """A row a step: the cost on that step's plants, the runs and seconds so far, and each tunable."""
+        import pandas as pd
+
+        table = pd.DataFrame(self._path).drop(columns="theta").rename_axis("step")
+        table["runs"] = table["runs"].cumsum() * len(self._seen.experiments)
+        return table.join(
+            pd.DataFrame([self._natural(it.theta) for it in self._path], columns=list(self._seen.space.labels))
+        )
+
+    @property
+    def improved(self) -> bool:
+        """Whether the cost on unseen plants fell, by more than rounding, and no more of them fail."""
+        gain = self.before.cost - self.after.cost
+        return bool(gain > 1e-6 * self._seen.size and self.after.failed.sum() <= self.before.failed.sum())
+
+    @property
+    def verdict(self) -> str:
+        """What tuning gained on the unseen plants, in words."""
+        before, after = self.before, self.after
+        text = f"On {len(after.costs):,} unseen runs the cost went from {before.cost:.4g} to {after.cost:.4g}"
+        if before.failed.any() or after.failed.any():
+            text += f", and the failures, which it counts heavily, from {before.failed.sum()} to {after.failed.sum()}"
+        if self.improved:
+            return f"{text}. It fell in {np.mean(after.costs < before.costs):.0%} of the runs."
+        remedy = (
+            "jm.simulate tells why every run fails."
+            if after.failed.all()
+            else "More plants may help, or other tunables."
+        )
+        return f"The tuning did not improve the controller: keep the one you had. {text}. {remedy}"
+
+    def __repr__(self) -> str:
+        space, theta = self._seen.space, self._path[-1].theta
+        start, end, width = self._natural(np.zeros_like(theta)), self._natural(theta), max(map(len, space.labels))
+        at_bound = (theta <= np.asarray(space.lower)) | (theta >= np.asarray(space.upper))
+        rows = zip(space.labels, start, end, at_bound, strict=True)
+        lines = [
+            f"{name:<{width}}  {old:>9.4g} → {new:.4g}{'  (at its bound)' * int(held)}" for name, old, new, held in rows
+        ]
+        lines.append(self.verdict)
+        if all(experiment.scenario.measurement_noise is None for experiment in self._seen.experiments):
+            lines.append("No scenario has measurement noise, so nothing here tells against a filter that is too quick.")
+        return "\n".join(lines)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the tuned values as JSON, for `jm.load_tuning`."""
+        save_settings(path, self.controller, [block.name for block in self._seen.space.blocks])
+
+    def studies(self, scenario: int = 0) -> dict[str, Study]:
+        """Before and after on the unseen plants, in the numbered scenario. `jm.plot_studies` draws them."""
+        experiment = self._unseen.experiments[scenario]
+        pair = {"before": self._start, "after": self.controller}
+        return {
+            name: monte_carlo(c, experiment.plants, experiment.scenario, n=experiment.size) for name, c in pair.items()
+        }
+
+    def landscape(self, x: str | None = None, y: str | None = None, points: int = 15, plants: int = 64) -> Landscape:
+        """The cost on a grid of two columns of `history` around the path, with the others at their tuned values."""
+        space, thetas = self._seen.space, np.array([iterate.theta for iterate in self._path])
+        names = [name for name in (x, y) if name is not None]
+        names += [label for label in space.labels if label not in names][: 2 - len(names)]
+        if len(set(names) & set(space.labels)) != 2:
+            raise ValueError(f"A landscape needs two different tunables out of {', '.join(space.labels)}.")
+        axes = [space.labels.index(name) for name in names]
+        ends = np.clip(
+            [thetas.min(axis=0) - 1.2, thetas.max(axis=0) + 1.2], np.asarray(space.lower), np.asarray(space.upper)
+        )
+        grid = np.tile(thetas[-1], (points, points, 1))
+        grid[..., axes[0]], grid[..., axes[1]] = np.meshgrid(*np.linspace(ends[0, axes], ends[1, axes], points).T)
+        chosen = np.arange(min(plants, len(self._seen)))
+        costs = np.array([[self._seen.score(theta, chosen, gradient=False).cost for theta in row] for row in grid])
+        along_x, along_y = (
+            [self._natural(theta)[k] for theta in line] for k, line in zip(axes, (grid[0], grid[:, 0]), strict=True)
+        )
+        logarithmic = space.is_logarithmic()
+        path = self.history[names].to_numpy()
+        return Landscape(
+            (names[0], names[1]),
+            (logarithmic[axes[0]], logarithmic[axes[1]]),
+            np.array(along_x),
+            np.array(along_y),
+            costs,
+            path,
+        )
+
+    def plot(self, x: str | None = None, y: str | None = None) -> "Figure":
+        """Convergence, before and after on the unseen plants, and the cost over two tunables with the path on it."""
+        figure: Any = draw(self, x, y)
+        return figure
+
+    @property
+    def _start(self) -> Controller:
+        return self._seen.experiments[0].controller
+
+    def _settings(self, theta: Any) -> dict[str, Any]:
+        space = self._seen.space
+        return {
+            name: np.asarray(v) for name, v in _settings_at(space, self._start, theta.astype(space.lower.dtype)).items()
+        }
+
+    def _natural(self, theta: np.ndarray) -> np.ndarray:
+        return self._seen.space.coordinates(self._settings(theta))

@@ -1,0 +1,74 @@
+"""Tuned values as JSON. Each value is stored with its signals' names, so that it cannot land on the wrong ones."""
+
+import json
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxmpc.loop.controller import Controller
+from jaxmpc.models import signals
+from jaxmpc.models.settings import Setting
+from jaxmpc.support.files import write_atomically
+
+_KIND, _VERSION = "jaxmpc tuning", 1
+
+
+def save_settings(path: str | os.PathLike[str], controller: Controller, names: Iterable[str]) -> None:
+    settings, stored = controller.settings(), {}
+    for name in names:
+        value = np.asarray(settings[name].value, float)
+        stored[name] = {
+            "signals": settings[name].names,
+            "value": np.where(np.isfinite(value), value, np.array(None)).tolist(),
+        }
+    text = json.dumps({"format": _KIND, "version": _VERSION, "settings": stored}, indent=2, allow_nan=False)
+    write_atomically(path, f"{text}\n".encode())
+
+
+def load_tuning(path: str | os.PathLike[str], controller: Controller) -> Controller:
+    """The controller with the values that `Tuning.save` wrote. Signals are matched by name; null is no limit."""
+    if not isinstance(controller, Controller):
+        raise TypeError("`load_tuning` takes the path first and then the controller.")
+    try:
+        document = json.loads(Path(path).read_bytes())  # as bytes, so that any Unicode encoding is recognized
+    except ValueError as error:
+        raise ValueError(f"{path} is not valid JSON: {error}.") from None
+    if (
+        not isinstance(document, dict)
+        or document.get("format") != _KIND
+        or not isinstance(document.get("settings"), dict)
+    ):
+        raise ValueError(f"{path} is not a tuning file; those are written by `tuned.save(path)`.")
+    if document.get("version") != _VERSION:
+        raise ValueError(
+            f"{path} has format version {document.get('version')!r}; this jaxmpc reads {_VERSION}. Upgrade it."
+        )
+    settings = controller.settings()
+    try:
+        signals.positions(document["settings"], tuple(settings), "settings")
+        return controller.replace(
+            **{name: _value(name, entry, settings[name]) for name, entry in document["settings"].items()}
+        )
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{path} does not fit this controller: {error}") from None
+
+
+def _value(name: str, entry: Any, setting: Setting) -> Any:
+    if not isinstance(entry, dict) or entry.get("value") is None:
+        raise ValueError(f"`{name}` has no value.")
+    stored, value = entry.get("signals") or (), entry["value"]
+    if sorted(stored) != sorted(setting.names or ()):
+        raise ValueError(
+            f"`{name}` was tuned for {signals.listing(stored)}, not {signals.listing(setting.names or ())}."
+        )
+    if setting.names is None or not isinstance(value, list):
+        return value
+    if setting.kind in ("lower", "upper"):
+        value = [{"lower": -np.inf, "upper": np.inf}[setting.kind] if v is None else v for v in value]
+    array, order = signals.numbers(value, name), [stored.index(signal) for signal in setting.names]
+    if set(array.shape) != {len(order)}:
+        raise ValueError(f"`{name}` has shape {array.shape}, but {len(order)} signals.")
+    return array[np.ix_(*[order] * array.ndim)]

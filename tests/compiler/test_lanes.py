@@ -1,0 +1,224 @@
+"""The lane compiler against XLA, on the same traces."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from jaxmpc.compiler.batch import Batch
+from jaxmpc.compiler.lanes import Unsupported
+from jaxmpc.compiler.programs import compiled, find_program, use_backend
+from jaxmpc.numerics import linalg
+
+RUNS = 11  # not a multiple of any vector width
+SPECIAL = np.array([0.0, -0.0, 1.0, -1.0, 0.5, -2.5, 1.5, np.inf, -np.inf, np.nan, 700.0])
+
+
+def agree(function, *arguments, rtol=1e-12, atol=1e-13):
+    """In a batch and alone."""
+    expected = jax.jit(jax.vmap(function))(*arguments)
+    with use_backend("lanes"):
+        found = Batch(function, arguments, True).run()
+        alone = compiled(function)(*(a[3] for a in arguments))
+    for want, got, one in zip(*map(jax.tree.leaves, (expected, found, alone)), strict=True):
+        assert got.dtype == want.dtype and got.shape == want.shape
+        np.testing.assert_allclose(got, want, rtol=rtol, atol=atol)
+        np.testing.assert_array_equal(one, got[3])
+
+
+def normal(*shape, seed=0):
+    return np.random.default_rng(seed).normal(size=(RUNS, *shape))
+
+
+UNARY = "abs sign sqrt exp exp2 expm1 log log1p log2 log10 cbrt sin cos tan sinh cosh tanh arcsin arccos arctan \
+    arcsinh arccosh arctanh floor ceil round trunc square negative reciprocal isfinite isnan isinf nan_to_num".split()
+BINARY = "add subtract multiply divide maximum minimum power arctan2 fmod mod hypot logaddexp equal not_equal less \
+    less_equal greater greater_equal floor_divide heaviside fmax".split()
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-13), (np.float32, 2e-5)])
+def test_elementwise_functions(dtype, rtol):
+    def every(a, b):
+        extra = [jax.nn.sigmoid(a), jax.nn.softplus(a), jax.nn.relu(a), lax.erf(a), lax.rsqrt(a), lax.round(a)]
+        powers = [a**3, a**-2, a**2.0, a**0.3, jnp.clip(a, -1, b), a.astype(jnp.int32), (a > 0).astype(dtype)]
+        return [getattr(jnp, f)(a) for f in UNARY], [getattr(jnp, f)(a, b) for f in BINARY], extra, powers
+
+    a = np.column_stack([3 * normal(3), SPECIAL, SPECIAL, SPECIAL]).astype(dtype)
+    b = np.column_stack([normal(3, seed=1), SPECIAL, SPECIAL[::-1], np.roll(SPECIAL, 3)]).astype(dtype)
+    agree(every, a, b, rtol=rtol, atol=rtol)
+
+
+def test_exponential_over_its_whole_range():
+    x = np.linspace(-708, 709.7, 100_000)
+    with use_backend("lanes"):
+        np.testing.assert_allclose(Batch(jnp.exp, (x,), True).run(), np.exp(x), rtol=5e-16)
+
+
+@pytest.mark.parametrize("dtype", [np.int32, np.int64, np.uint32])
+def test_integer_arithmetic_even_by_zero(dtype):
+    def every(a, b):
+        exact = lax.div(a, b), lax.rem(a, b), a // 3, a % 3, a * b - a, a & b, a | b, a ^ b, ~a, abs(a), jnp.sign(a)
+        return exact, jnp.maximum(a, b), a < b, a.astype(float), a.astype(bool), a.astype(np.int8), jnp.max(a)
+
+    a, b = (np.round(3 * normal(6, seed=seed)).astype(np.int64).astype(dtype) for seed in (0, 1))
+    agree(every, a, b)
+
+
+@pytest.mark.parametrize("n", [3, 24])
+def test_reductions_and_products_unrolled_and_looped(n):
+    lower = np.tri(n)
+
+    def every(a, v):
+        sums = a.sum(), a.sum(0), a.max(1), a.min(), jnp.prod(v), (a > 0).any(0), (a > -2).all(), a.mean(), v.var()
+        scans = jnp.cumsum(a, 1), lax.cummax(v, reverse=True), jnp.cumprod(v), a.argmax(0), v.argmin()
+        products = (
+            a @ a,
+            a @ a.T,
+            a.T @ v,
+            a[1:] @ (lower * a)[:, 2:],
+            (lower * a) @ lower,
+            jnp.einsum("ij,ij->i", a, a),
+            a.ravel() @ a.T.ravel(),
+        )
+        return (
+            sums,
+            scans,
+            products,
+            a - jnp.outer(v, v),
+            1 + lower * a,
+            jnp.where(a > 0, a, v),
+            jnp.zeros((2, 0)) @ v[:0],
+        )
+
+    agree(every, normal(n, n), normal(n, seed=1))
+
+
+def test_rearrangements():
+    def every(a):
+        padded = jnp.pad(a, ((1, 0), (0, 2)), constant_values=7), lax.pad(a, 0.0, ((-1, 1, 1), (1, -1, 0)))
+        joined = jnp.stack([a, -a], 1), jnp.tile(a, (2, 1)), jnp.block([[a], [a]]), jnp.split(a, [1], 1), tuple(a)
+        picked = a[::-1, 1::2], a[np.array([2, 0, 0])], a[np.array([0, 1]), np.array([3, 1])], jnp.diag(a), jnp.tril(a)
+        placed = a.at[1].set(0.5), a.at[np.array([0, 0, 2]), 1].add(a[:, 0]), a.at[:, 1:3].mul(2.0), jnp.diag(a[0])
+        return padded, joined, picked, placed, a.T.reshape(2, 6), jnp.roll(a, 1), jnp.repeat(a, 2, 0), jnp.diff(a)
+
+    agree(every, normal(3, 4))
+
+
+@pytest.mark.parametrize("n", [5, 40])
+def test_computed_indices_even_out_of_range(n):
+    knots = np.linspace(-1, 1, n)
+
+    def every(a, i):
+        read = a[i[0]], a[i], a[i[0], i[1] % 3], lax.dynamic_slice(a, (i[0], i[1]), (2, 2)), (a > 0)[i[1]]
+        filled = a.at[i].get(mode="fill"), jnp.take(a, i, 0, mode="clip"), a.astype(np.float32)[i[2]]
+        written = a.at[i[0]].set(1.0), a.at[i, 0].add(2.0), lax.dynamic_update_slice(a, -a[:2], (i[2], i[0]))
+        along = jnp.take_along_axis(a, (i[None] % n), 0), jax.vmap(lambda column, k: column[k], (1, 0))(a, i)
+        return read, filled, written, along, jnp.interp(a[0], knots, a[:, 1])
+
+    agree(every, normal(n, 3), np.random.default_rng(0).integers(-n - 2, n + 2, (RUNS, 3)))
+
+
+def test_lanes_take_their_own_branches_and_trip_counts():
+    def every(x, limit):
+        def body(state):
+            k, a, b = state
+            inner = lax.while_loop(lambda v: v > 1, lambda v: v / 2, jnp.abs(b[0]) + k)
+            return k + 1, b, lax.cond(k % 2 == 0, lambda: a + inner, lambda: a[::-1])
+
+        looped = lax.while_loop(lambda state: state[0] < limit, body, (0, x, -x))
+        # This loop would never end in the lanes that do not take the branch.
+        guarded = lax.cond(x[0] > 0, lambda: lax.while_loop(lambda v: v < 9, lambda v: v + x[0], 0.0), lambda: -1.0)
+        return looped, guarded, lax.switch(limit - 2, [jnp.sin, jnp.cos, lambda v: 0 * v], x)
+
+    x, limit = normal(3), np.arange(RUNS) % 6
+    expected = [jax.jit(every)(*row) for row in zip(x, limit, strict=True)]
+    with use_backend("lanes"):
+        found = Batch(every, (x, limit), True).run()
+    jax.tree.map(lambda got, *want: np.testing.assert_allclose(got, want, rtol=1e-13), found, *expected)
+
+
+@pytest.mark.parametrize(("length", "size"), [(1, 2), (7, 3), (30, 450)])
+@pytest.mark.parametrize("reverse", [False, True])
+def test_scans(length, size, reverse):
+    def every(series, start):
+        def step(carry, row):
+            (a, b), (value, same, count) = carry, row
+            return (b, jnp.tanh(jnp.roll(a, 1) + value * same)), (a, value > 0, start, 2.0, count, b.sum())
+
+        rows = (series, jnp.tile(start, (length, 1)), jnp.arange(length))
+        return lax.scan(step, (start, jnp.zeros(size)), rows, reverse=reverse)
+
+    agree(every, normal(length, size), normal(size, seed=1))
+
+
+def test_derivatives_of_nested_loops_and_solves():
+    def loss(a, series):
+        @jax.checkpoint
+        def step(x, row):
+            x = lax.fori_loop(0, 9, lambda _, v: jnp.tanh(a @ v) + 0.1 * v, x)
+            x = linalg.solve_psd(a @ a.T + jnp.eye(3), x) + linalg.solve(a + 4 * jnp.eye(3), row)
+            return lax.cond(row[0] > 0, jnp.sin, jnp.cos, x), x @ x
+
+        return lax.scan(step, jnp.ones(3), series)[1].sum()
+
+    agree(jax.value_and_grad(loss, (0, 1)), normal(3, 3), normal(12, 3, seed=1), rtol=1e-9, atol=1e-11)
+
+
+def test_what_it_cannot_translate_runs_on_xla():
+    def median(x):
+        return jnp.median(x)
+
+    x = normal(5)
+    batch = Batch(median, (x,), True)
+    assert "sort" in batch.backend
+    np.testing.assert_array_equal(batch.run(), np.median(x, axis=1))
+    with use_backend("lanes"), pytest.raises(Unsupported, match="sort"):
+        compiled(median)(x[0])
+
+
+def test_structural_zeros_cost_nothing():
+    def size(mask):
+        program, _ = find_program(lambda a: (mask * a) @ (mask * a), (np.ones((6, 6)),))
+        return program.kernel().instructions
+
+    assert size(np.eye(6)) < size(np.ones((6, 6))) / 5
+
+
+@pytest.fixture
+def kernels(tmp_path):
+    folder = jax.config.jax_compilation_cache_dir
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path))
+    yield tmp_path / "jaxmpc-kernels"
+    jax.config.update("jax_compilation_cache_dir", folder)
+
+
+def test_a_damaged_cache_entry_is_compiled_again(kernels):
+    assert compiled(lambda x: x * x + 1)(np.float64(3)) == 10
+    (entry,) = kernels.iterdir()
+    intact = entry.read_bytes()
+    entry.write_bytes(intact[:200])
+    assert compiled(lambda x: x * x + 1)(np.float64(4)) == 17
+    assert entry.read_bytes() == intact
+
+
+def test_the_cache_tells_programs_apart_and_knows_them_again(kernels):
+    def program(factor=0.1, middle=1.0, power=2, reverse=False, swap=False, order=1):
+        table = np.ones(3000)
+        table[1500] = middle  # where a printed array has its ellipsis
+
+        def step(total, value):
+            a, b = (total, jax.nn.relu(value) ** power)[:: -1 if swap else 1]
+            return factor * a - b, total
+
+        return lambda x: (lax.scan(jax.checkpoint(step), x[0] * jnp.sum(x[1] * table), x, reverse=reverse)[1], x)[
+            ::order
+        ]
+
+    changes = [{}, {"factor": np.nextafter(0.1, 1)}, {"middle": 2.0}, {"power": 3}, {"reverse": True}, {"swap": True}]
+    changes.append({"order": -1})
+    x = normal(12)[0]
+    for change in 2 * changes:
+        with use_backend("lanes"):
+            np.testing.assert_allclose(compiled(program(**change))(x), program(**change)(x), rtol=1e-12)
+    assert len(list(kernels.iterdir())) == len(changes)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmpc.compiler.frozen import Frozen
 from jaxmpc.models.signals import Names, listing
 
 _NUMPY_ON_TRACERS = (
@@ -24,15 +25,14 @@ def as_vector(result: Any, like: Array) -> Float[Array, "n"]:
     return jnp.atleast_1d(jnp.asarray(result, like.dtype))
 
 
-def traced_shape(function: Callable[..., Any], argument: str, signature: str, *args: Any) -> tuple[int, ...]:
-    """The shape of `function(*args)`, or an error that says what is wrong with the function."""
+def hand_over(function: Callable[..., Any], argument: str, signature: str, *args: Any) -> Frozen:
+    """`function` as it is now, for arguments like `args`, or an error that says what is wrong with it.
+
+    It returns one array, whose shape is `.result.shape`.
+    """
     call = f"`{argument}{signature}`"
     if not callable(function):
         raise TypeError(f"`{argument}` must be a function, {call}, not {type(function).__name__}.")
-    try:
-        hash(function)
-    except TypeError:
-        raise TypeError(f"`{argument}` holds arrays; pass a plain function and put them in `params`.") from None
     try:
         inspect.signature(function).bind(*args)
     except TypeError as error:
@@ -40,7 +40,9 @@ def traced_shape(function: Callable[..., Any], argument: str, signature: str, *a
     except ValueError:
         pass  # a builtin without a signature
     try:
-        return eqx.filter_eval_shape(_evaluate, function, args).shape
+        frozen = Frozen(_ReturningArray(function), args)
+        _require_indices_in_range(function, args)
+        return frozen
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(f"{call} branches on a signal. Use jnp.where or jnp.maximum, not `if` or `max`.") from error
     except _NUMPY_ON_TRACERS as error:
@@ -53,6 +55,10 @@ def traced_shape(function: Callable[..., Any], argument: str, signature: str, *a
         ) from error
 
 
+def traced_shape(function: Callable[..., Any], argument: str, signature: str, *args: Any) -> tuple[int, ...]:
+    return hand_over(function, argument, signature, *args).result.shape
+
+
 def require_one_each(shape: tuple[int, ...], names: Names, argument: str, kind: str) -> None:
     if shape != (len(names),) and not (shape == () and len(names) == 1):
         raise ValueError(
@@ -61,13 +67,17 @@ def require_one_each(shape: tuple[int, ...], names: Names, argument: str, kind: 
         )
 
 
-@eqx.filter_jit  # for its cache: a model that is built again is not traced again
-def _evaluate(function: Callable[..., Any], args: tuple[Any, ...]) -> Array:
-    result = function(*args)
-    if result is None:
-        raise ValueError("it returned None; is `return` missing?")
-    _require_indices_in_range(function, args)
-    return jnp.asarray(result)
+class _ReturningArray:
+    """A class, so that it can be pickled."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.__wrapped__, self.__name__ = function, getattr(function, "__name__", type(function).__name__)
+
+    def __call__(self, *args: Any) -> Array:
+        result = self.__wrapped__(*args)
+        if result is None:
+            raise ValueError("it returned None; is `return` missing?")
+        return jnp.asarray(result)
 
 
 def _require_indices_in_range(function: Callable[..., Any], args: tuple[Any, ...]) -> None:

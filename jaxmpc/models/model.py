@@ -9,9 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxmpc.compiler.frozen import Frozen
 from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractProcess
-from jaxmpc.models.functions import as_vector, require_one_each, traced_shape
+from jaxmpc.models.functions import as_vector, hand_over, require_one_each
 from jaxmpc.models.integration import Discrete, choose_stepper
 from jaxmpc.models.signals import PerSignal
 from jaxmpc.support.pytrees import is_traced
@@ -20,33 +21,39 @@ from jaxmpc.support.pytrees import is_traced
 class AbstractFunctionModel(AbstractProcess):
     """A process given by two functions of the user's."""
 
-    dynamics: Callable[..., Any] = eqx.field(static=True)
-    output: Callable[..., Any] | None = eqx.field(static=True)
+    dynamics: Frozen = eqx.field(static=True)
+    output: Frozen | None = eqx.field(static=True)
 
     def rhs(self, x: Float[Array, "x"], u: Float[Array, "u"], d: Float[Array, "d"]) -> Float[Array, "x"]:
-        return _call(self.dynamics, x, u, d, self.params)
+        return as_vector(self.dynamics(x, u, d, self.params), x)
 
     def observe(self, x: Float[Array, "x"], d: Float[Array, "d"]) -> Float[Array, "y"]:
-        return x if self.output is None else _call(self.output, x, d, self.params)
+        return x if self.output is None else as_vector(self.output(x, d, self.params), x)
 
-    def _outputs_for(self, states: Any, disturbances: Any, outputs: Any) -> Any:
+    def _outputs_for(self, states: Any, outputs: Any) -> Any:
         """Outputs that are not named take the states' names, or are numbered."""
         states = signals.as_names(states, "states", "x")
         if self.output is None:
             if outputs is not None and len(signals.as_names(outputs, "outputs", "y")) != len(states):
                 raise ValueError("`outputs` does not match the states; give an `output(x, d, p)` that computes them.")
             return states if outputs is None else outputs
-        if outputs is not None:
-            return outputs
-        x, d = np.zeros(len(states)), np.zeros(len(signals.as_names(disturbances, "disturbances", "d")))
-        return int(np.prod(traced_shape(self.output, "output", "(x, d, p)", x, d, self.params)))
+        return self.output.result.size if outputs is None else outputs
+
+    def _set_functions(self, argument: str, dynamics: Any, output: Any, params: PyTree, *names: Any) -> None:
+        """`names` are the states, inputs and disturbances."""
+        kinds = zip(names, ("states", "inputs", "disturbances"), "xud", strict=True)
+        x, u, d = (np.zeros(len(signals.as_names(*kind)), signals.float_dtype()) for kind in kinds)
+        for group, vector in (("states", x), ("inputs", u)):
+            if not len(vector):
+                raise ValueError(f"`{group}` is empty; a model needs at least one.")
+        self._set_params(params)
+        self.dynamics = hand_over(dynamics, argument, "(x, u, d, p)", x, u, d, self.params)
+        self.output = None if output is None else hand_over(output, "output", "(x, d, p)", x, d, self.params)
 
     def _check_functions(self, argument: str) -> None:
-        shape = traced_shape(self.dynamics, argument, "(x, u, d, p)", self.x0, self.u0, self.d0, self.params)
-        require_one_each(shape, self.states, argument, "states")
+        require_one_each(self.dynamics.result.shape, self.states, argument, "states")
         if self.output is not None:
-            shape = traced_shape(self.output, "output", "(x, d, p)", self.x0, self.d0, self.params)
-            require_one_each(shape, self.outputs, "output", "outputs")
+            require_one_each(self.output.result.shape, self.outputs, "output", "outputs")
 
 
 class Model(AbstractFunctionModel):
@@ -91,14 +98,13 @@ class Model(AbstractFunctionModel):
         tolerance: float | None = None,
         max_steps: int = 256,
     ) -> None:
-        self.dynamics, self.output = dynamics, output
-        self._set_params(params)
-        named = self._outputs_for(states, disturbances, outputs)
+        self._set_functions("dynamics", dynamics, output, params, states, inputs, disturbances)
+        named = self._outputs_for(states, outputs)
         self._name_signals(states, inputs, named, disturbances, measured_disturbances, unmeasured_outputs)
         self._set_operating_point(x0, u0, d0)
         self._set_measures(dt, scales, units)
         self._check_functions("dynamics")
-        rate = _fastest_rate(dynamics, self.x0, self.u0, self.d0, self.params) if substeps is None else None
+        rate = _fastest_rate(self.dynamics, self.x0, self.u0, self.d0, self.params) if substeps is None else None
         self.stepper = choose_stepper(self.dt, solver, substeps, adaptive, tolerance, max_steps, rate)
 
 
@@ -124,21 +130,16 @@ class DiscreteModel(AbstractFunctionModel):
         scales: Mapping[str, Any] | None = None,
         units: Mapping[str, str] | None = None,
     ) -> None:
-        self.dynamics, self.output, self.stepper = step, output, Discrete()
-        self._set_params(params)
-        named = self._outputs_for(states, disturbances, outputs)
+        self.stepper = Discrete()
+        self._set_functions("step", step, output, params, states, inputs, disturbances)
+        named = self._outputs_for(states, outputs)
         self._name_signals(states, inputs, named, disturbances, measured_disturbances, unmeasured_outputs)
         self._set_operating_point(x0, u0, d0)
         self._set_measures(dt, scales, units)
         self._check_functions("step")
 
 
-@eqx.filter_jit  # so that the user's function is traced once, not at each of its dozens of calls in a step
-def _call(function: Callable[..., Any], x: Array, *rest: Any) -> Array:
-    return as_vector(function(x, *rest), x)
-
-
-def _fastest_rate(dynamics: Callable[..., Any], *point: Any) -> float | None:
+def _fastest_rate(dynamics: Frozen, *point: Any) -> float | None:
     """The spectral radius of ∂f/∂x, or None if the point is traced or the Jacobian is not finite there."""
     if is_traced(point):
         point = jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, point)
@@ -152,5 +153,5 @@ def _fastest_rate(dynamics: Callable[..., Any], *point: Any) -> float | None:
 
 
 @eqx.filter_jit
-def _state_jacobian(dynamics: Callable[..., Any], x: Array, *rest: Any) -> Array:
-    return jax.jacfwd(lambda x: _call(dynamics, x, *rest))(x)
+def _state_jacobian(dynamics: Frozen, x: Array, *rest: Any) -> Array:
+    return jax.jacfwd(lambda x: as_vector(dynamics(x, *rest), x))(x)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
 from jaxmpc.compiler.batch import Batch
+from jaxmpc.compiler.frozen import Frozen
 from jaxmpc.loop.controller import Controller
 from jaxmpc.loop.run import Run
 from jaxmpc.loop.scenario import Noise, Scenario
@@ -57,7 +58,15 @@ class Experiment(eqx.Module):
         if population is not None and self.size > population:
             raise ValueError(f"`n` is {n}, but there are only {population} plants.")
         self.controller, self.plants, self.scenario = controller, plants.process, scenario
-        self.metrics = own_metrics(metrics)
+        own = own_metrics(metrics)
+        run = self.blank_run() if own else None
+        self.metrics = tuple((name, Frozen(metric, (run,))) for name, metric in own)
+
+    def blank_run(self) -> Run:
+        """The shapes of a run, which is all that freezing a function of one takes."""
+        population, marks = self.population(slice(0, 1))
+        arguments = (self.controller, population[0], self.scenario, population[1])
+        return Batch(closed_loop, arguments, (False, marks[0], False, True)).shapes
 
     def population(
         self, runs: slice | np.ndarray

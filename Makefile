@@ -6,24 +6,35 @@ BIN := .venv/bin
 # The pins are those of Python 3.11; later Pythons take what they resolve to.
 PINS := $(shell $(PYTHON) -c 'import sys; print("-c constraints.txt" * (sys.version_info < (3, 12)))')
 
-.PHONY: study test lint test-latest benchmark
+PYTEST := -m pytest -n 2 --dist worksteal
+
+.PHONY: study test test-all lint docs test-latest benchmark
 
 study: .venv/core
 	$(BIN)/jaxmpc study headbox
 
 test: .venv/test
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	$(BIN)/python $(PYTEST) -m 'not slow'
+
+test-all: test
+	$(BIN)/python $(PYTEST) -m slow
 
 lint: .venv/lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/pyright --pythonpath $(BIN)/python
+
+# A warning, such as that of a broken link, fails the build.
+docs: .venv/docs
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet --conf-dir docs --doctree-dir .cache/docs . site
+	@echo 'Open site/index.html'
 
 test-latest:
 	@test -n "$(LATEST_PYTHON)" || { echo "Name a Python 3.12 or later: make test-latest LATEST_PYTHON=..."; exit 1; }
 	$(LATEST_PYTHON) -m venv .venv-latest
 	.venv-latest/bin/pip install --quiet --upgrade jax jaxlib -e '.[test]'
-	.venv-latest/bin/python -m pytest -n 2 --dist worksteal
+	.venv-latest/bin/python $(PYTEST)
 
 benchmark: .venv/benchmark .venv-acados/ready .venv-dynamax/ready
 	$(BIN)/python benchmarks/run.py
@@ -46,6 +57,6 @@ $(BIN)/python:
 	$(BIN)/pip install --quiet $(PINS) -e .
 	touch $@
 
-.venv/test .venv/lint .venv/benchmark: .venv/%: pyproject.toml constraints.txt | $(BIN)/python
+.venv/test .venv/lint .venv/docs .venv/benchmark: .venv/%: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/pip install --quiet $(PINS) -e '.[test,$*]'
 	touch $@

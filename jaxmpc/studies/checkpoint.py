@@ -8,6 +8,7 @@ import io
 import json
 import os
 import time
+import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -16,11 +17,15 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxmpc.loop.upgrades import FORMER_DEFAULTS, INTEGRATION_CHANGE
 from jaxmpc.models.base import parameter_name
 from jaxmpc.studies.experiment import Experiment
 from jaxmpc.support.files import write_atomically
 
-_KIND, _VERSION = "jaxmpc study", 1
+# The version is raised whenever a release's results change by more than rounding.
+_KIND, _VERSION = "jaxmpc study", 2
+# These end near zero or jump, so that rounding alone can change them entirely.
+_FRAGILE = ("offset", "overshoot", "settling_time", "violation", "predicted_violation", "violated")
 _SECONDS_BETWEEN_WRITES = 1.0
 
 
@@ -31,7 +36,7 @@ class Checkpoint:
         self._folder = Path(folder)
         self._arrays = {parameter_name(path): leaf for path, leaf in jax.tree.leaves_with_path(results)}
         self._written, self._written_at = 0, -np.inf
-        self._claim(_describe(experiment))
+        self._version = self._claim(experiment)
 
     def restore(self) -> int:
         """Fill in the runs on disk, up to the first that is absent or damaged; returns how many."""
@@ -50,17 +55,39 @@ class Checkpoint:
             write_atomically(self._folder / f"runs-{self._written:010d}-{done:010d}.npz", buffer.getvalue())
             self._written, self._written_at = done, time.monotonic()
 
-    def refuse(self, what: str) -> ValueError:
+    def compare(self, probes: np.ndarray, again: PyTree) -> None:
+        """Refuse the stored runs unless `again`, the results of the runs `probes`, agree with them."""
+        earlier, exact = self._version < _VERSION, True
+        for (name, array), found in zip(self._arrays.items(), jax.tree.leaves(again), strict=True):
+            if name.endswith(_FRAGILE) or (earlier and name.endswith("status")):
+                continue
+            rounding = 10 * np.finfo(found.dtype).eps ** 0.6 if found.dtype.kind == "f" else 0
+            alike = _alike(array[probes], found, rounding, 0)
+            exact &= alike.all()
+            # After a change of integrator, a run on the edge of stability may end anywhere.
+            if not (np.mean(_alike(array[probes], found, rounding, INTEGRATION_CHANGE)) >= 0.75 if earlier else exact):
+                raise self._refuse(
+                    "results: the model, the controller or a metric has changed"
+                    + ", or this release of jaxmpc corrects them" * earlier
+                )
+        if not exact:
+            warnings.warn(
+                f"The runs in {self._folder} are from an earlier jaxmpc, whose results differ slightly. They are kept.",
+                stacklevel=5,
+            )
+
+    def _refuse(self, what: str) -> ValueError:
         return ValueError(
             f"{self._folder} holds a study with other {what}. Choose a new `checkpoint` folder for this one."
         )
 
-    def _claim(self, description: dict[str, Any]) -> None:
-        path = self._folder / "study.json"
+    def _claim(self, experiment: Experiment) -> int:
+        """Returns the folder's version."""
+        path, description = self._folder / "study.json", _describe(experiment)
         self._folder.mkdir(parents=True, exist_ok=True)
         if not path.exists():
             if any(self._folder.glob("runs-*.npz")):
-                raise self.refuse("runs and no study.json")
+                raise self._refuse("runs and no study.json")
             write_atomically(
                 path, json.dumps({"format": _KIND, "version": _VERSION, "study": description}, indent=2).encode()
             )
@@ -69,13 +96,18 @@ class Checkpoint:
             kind, version, study = stored["format"], stored["version"], dict(stored["study"])
         except (ValueError, KeyError, TypeError):
             raise ValueError(f"{path} is damaged, or is not a study's. Choose a new `checkpoint` folder.") from None
-        if (kind, version) != (_KIND, _VERSION):
+        if kind != _KIND or version not in range(1, _VERSION + 1):
             raise ValueError(
-                f"{path} is {kind!r}, version {version!r}; this jaxmpc reads {_KIND!r}, version {_VERSION}."
+                f"{path} is {kind!r}, version {version!r}; this jaxmpc reads {_KIND!r}, up to version {_VERSION}."
             )
+        for name, setting in experiment.controller.settings().items():
+            if version < _VERSION and name in FORMER_DEFAULTS and setting.value is None:
+                former = np.full(len(setting.names or ()), FORMER_DEFAULTS[name], experiment.plants.x0.dtype)
+                description[name] = study[name] if study.get(name) == _digest(former) else description[name]
         # Only what was stored is compared, so that a release with more settings still resumes an older study.
         if differing := [name for name, value in study.items() if description.get(name) != value]:
-            raise self.refuse(", ".join(differing))
+            raise self._refuse(", ".join(differing))
+        return version
 
     def _read(self, path: Path) -> bool:
         try:
@@ -89,6 +121,13 @@ class Checkpoint:
             return False
         self._written = rows.stop
         return True
+
+
+def _alike(stored: np.ndarray, found: np.ndarray, rounding: float, share: float) -> np.ndarray:
+    """For each run, whether the two differ by no more than rounding and a `share` of the largest value."""
+    stored, found = (np.reshape(side, (len(side), -1)).astype(float) for side in (stored, found))
+    largest = np.max(np.abs(stored), initial=0, where=np.isfinite(stored))
+    return np.isclose(stored, found, rounding, rounding * max(largest, 1) + share * largest, equal_nan=True).all(axis=1)
 
 
 def _describe(experiment: Experiment) -> dict[str, Any]:

@@ -82,9 +82,5 @@ def _resume(experiment: Experiment, schedule: Schedule, results: PyTree, wanted:
     done = checkpoint.restore()
     if done:
         probes = np.linspace(0, done - 1, 8).astype(int)
-        again = experiment.batch(probes).run(wanted)
-        for stored, found in zip(jax.tree.leaves(results), jax.tree.leaves(again), strict=True):
-            tolerance = 10 * np.finfo(found.dtype).eps ** 0.6 if found.dtype.kind == "f" else 0
-            if not np.allclose(stored[probes], found, rtol=tolerance, atol=tolerance, equal_nan=True):
-                raise checkpoint.refuse("results: the model, the controller or a metric has changed")
+        checkpoint.compare(probes, experiment.batch(probes).run(wanted))
     return checkpoint, done

@@ -5,6 +5,8 @@ import runpy
 import shutil
 from pathlib import Path
 
+import diffrax
+import jax
 import numpy as np
 import pytest
 from released import subjects
@@ -29,6 +31,33 @@ def test_a_controller_carries_on_from_its_stored_state(name):
 def test_a_stored_state_is_still_refused_by_another_controller():
     with pytest.raises(ValueError, match="move_weight"):
         subjects.tank_controller().replace(move_weight=2.0).load_state(FILES / "state-tank.npz")
+
+
+def tank_with(**changes):
+    """The stored tank's controller on a model with other equations or another integrator."""
+    options = {"dt": 0.5, "params": {"valve": 1.0}, "states": ["h"], "inputs": ["q"], "x0": 1, "u0": 1}
+    power = changes.pop("power", 0.5)
+    tank = jm.Model(lambda x, u, d, p: u - p["valve"] * x**power, **options, **changes)
+    design = jm.augment(tank, inputs=["q"])
+    planner = jm.SuccessiveLinearMPC(design, 6, 3, y_max=1.45, **subjects.LIMITS)
+    return tank, jm.Controller(jm.EKF(design, 0.01, 0.01), planner)
+
+
+@pytest.mark.slow
+def test_another_integrator_is_accepted_and_other_equations_are_not(tmp_path):
+    def resume(tank, controller):
+        folder = shutil.copytree(FILES / "checkpoint", tmp_path / "checkpoint", dirs_exist_ok=True)
+        jm.monte_carlo(controller, jm.perturb(tank, jax.random.key(0), 12), subjects.SCENARIO, checkpoint=folder)
+
+    tank, controller = tank_with(solver=diffrax.Bosh3(), substeps=4)
+    assert controller.load_state(FILES / "state-tank.npz").started
+    with pytest.warns(UserWarning, match="differ slightly"):
+        resume(tank, controller)
+    tank, controller = tank_with(power=0.7)
+    with pytest.raises(ValueError, match="its equations"):
+        controller.load_state(FILES / "state-tank.npz")
+    with pytest.raises(ValueError, match="other results"):
+        resume(tank, controller)
 
 
 def test_a_checkpoint_is_read_and_not_computed_again(tmp_path):

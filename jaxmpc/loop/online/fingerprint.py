@@ -1,0 +1,85 @@
+"""Describe a controller, so that a stored state can be told from another controller's."""
+
+import dataclasses
+import json
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmpc.loop.law import AbstractControlLaw
+from jaxmpc.loop.online.readings import read_arguments
+from jaxmpc.loop.online.runner import Runner
+from jaxmpc.loop.upgrades import FORMER_DEFAULTS, INTEGRATION_CHANGE
+
+_TEST_STEPS = 4
+
+
+def fingerprint(controller: AbstractControlLaw, runner: Runner) -> dict[str, Any]:
+    """The "structure" that a state cannot outlive, and the "numbers" that may change under it."""
+    if runner.fingerprint is None:
+        model = controller.model
+        structure = {
+            "the estimator": type(controller.estimator).__name__,
+            "the planner": type(controller.planner).__name__,
+            **{what: getattr(model, what) for what in ("states", "inputs", "outputs", "disturbances", "dt")},
+            "the measurements": controller.estimator.measured + model.measured_disturbances,
+            "the horizon": controller.planner.horizon,
+            "the precision": model.x0.dtype.name,
+        }
+        numbers: dict[str, Any] = {name: one.value for name, one in controller.settings().items()}
+        for part in (controller.estimator, controller.planner):
+            process = part.model.process
+            for field in dataclasses.fields(process):
+                leaves, name = jax.tree.leaves(getattr(process, field.name)), f"the model's {field.name}"
+                numbers[name] = [*numbers.get(name, []), *(a for a in leaves if isinstance(a, jax.Array | np.ndarray))]
+        numbers["behaviour"] = _behaviour(controller, runner)
+        flat = {name: [x for a in jax.tree.leaves(v) for x in np.ravel(a).tolist()] for name, v in numbers.items()}
+        runner.fingerprint = json.loads(json.dumps({"structure": structure, "numbers": flat}))
+    return runner.fingerprint
+
+
+def changed_numbers(own: dict[str, Any], saved: dict[str, Any]) -> list[str]:
+    """The names of those that differ by more than rounding, which differs between machines."""
+    eps, changed = float(np.finfo(own["structure"]["the precision"]).eps), []
+    for name in own["numbers"] | saved["numbers"]:
+        a, b = (np.array(side["numbers"].get(name, ()), float) for side in (own, saved))
+        rtol = eps ** (0.35 if name == "behaviour" else 0.7)
+        atol = rtol * 1e-2 * _largest(a) if name == "behaviour" else 0
+        if a.shape != b.shape or not np.allclose(a, b, rtol, atol, equal_nan=True):
+            changed.append(name)
+    return changed
+
+
+def changed_since_earlier_release(own: dict[str, Any], saved: dict[str, Any]) -> tuple[list[str], bool]:
+    """The same for a file of an earlier release, and whether the plans differ, as a corrected planner's may."""
+
+    def was_changed(name: str) -> bool:
+        before = saved["numbers"].get(name)
+        at_default = (
+            name in FORMER_DEFAULTS and not own["numbers"].get(name) and set(before or ()) <= {FORMER_DEFAULTS[name]}
+        )
+        return before is not None and name != "behaviour" and not at_default
+
+    changed = [name for name in changed_numbers(own, saved) if was_changed(name)]
+    now, before = (np.reshape(side["numbers"]["behaviour"], (_TEST_STEPS, -1)).astype(float) for side in (own, saved))
+    # An integrator's error is a share of how far the states move, and a little of their size.
+    slack = INTEGRATION_CHANGE * (_largest(np.diff(before, axis=0), 0) + 0.1 * _largest(before, 0))
+    differs = np.any(np.abs(now - before) > slack + 1e-12 * _largest(before), axis=0)
+    inputs, states = (len(own["structure"][what]) for what in ("inputs", "states"))
+    return changed + ["behaviour"] * bool(differs[inputs : inputs + states].any()), bool(differs.any())
+
+
+def _behaviour(controller: AbstractControlLaw, runner: Runner) -> list[np.ndarray]:
+    """A few steps without measurements. They tell functions apart, whose names and source may change harmlessly."""
+    model, state, seen = controller.model, runner.first_state, []
+    nudged = np.asarray(model.u0) + 0.05 * np.asarray(model.u_scale) * (1 + np.arange(len(model.inputs)) / 7)
+    for _ in range(_TEST_STEPS):
+        readings = read_arguments(controller.estimator, controller.planner, {}, None, None, nudged)
+        u, state, info = runner.step(state, runner.reader.flatten(readings))
+        seen += [u, info.estimate, info.predicted_outputs[-1]]
+    return seen
+
+
+def _largest(values: np.ndarray, axis: int | None = None) -> Any:
+    return np.max(np.abs(values), axis, initial=0, where=np.isfinite(values))

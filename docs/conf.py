@@ -14,10 +14,11 @@ root_doc = "docs/index"
 include_patterns = ["docs/**", "notebooks/*.ipynb"]
 default_role = "literal"
 myst_heading_anchors = 3
-smartquotes = False
+smartquotes_action = "D"  # dashes, but quotation marks stay as code needs them
 
 html_theme, html_title = "furo", "jaxmpc"
 html_extra_path = ["index.html"]
+html_static_path, html_css_files = ["site.css"], ["site.css"]
 html_show_copyright = html_copy_source = False
 
 nb_execution_mode, nb_execution_timeout = "force", 900
@@ -30,7 +31,6 @@ autodoc_typehints, autodoc_member_order = "none", "bysource"
 autodoc_preserve_defaults = True
 add_module_names = False
 toc_object_entries_show_parents = "hide"
-maximum_signature_line_length = 400
 
 # Each page of the reference has the public names of these folders.
 SECTIONS = {

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmpc.numerics.expm import zero_order_hold
+from jaxmpc.numerics.roots import Rooted, with_finite_slopes, with_slope_of
 from jaxmpc.support.counts import whole_number
 
 # rhs(x, v), where v gathers whatever is held constant over the sample.
@@ -57,10 +58,10 @@ class Discrete(AbstractStepper):
     """The right-hand side is already the next state."""
 
     def advance(self, rhs: RightHandSide, x: Array, v: Array, scale: Array) -> Transition:
-        return Transition(rhs(x, v), jnp.array(True))
+        return Transition(with_finite_slopes(rhs, x, v)(x, v), jnp.array(True))
 
     def linearize(self, rhs: RightHandSide, x: Array, v: Array) -> Sensitivities:
-        return Sensitivities(*_jacobians(rhs, x, v), jnp.array(True))
+        return Sensitivities(*_jacobians(with_finite_slopes(rhs, x, v), x, v), jnp.array(True))
 
 
 class FixedStep(AbstractStepper):
@@ -74,9 +75,13 @@ class FixedStep(AbstractStepper):
     def advance(self, rhs: RightHandSide, x: Array, v: Array, scale: Array) -> Transition:
         h = self.dt / self.substeps
         step = _run_tableau if isinstance(self.solver, diffrax.AbstractERK) else _step_twice
+        rhs = with_finite_slopes(rhs, x, v)
 
         def substep(start: Transition, _: None) -> tuple[Transition, None]:
-            end, error, motion = step(self.solver, lambda x: rhs(x, v), start.x, h)
+            if isinstance(rhs, Rooted):
+                end, error, motion = _step_within_domain(lambda f: step(self.solver, f, start.x, h), rhs, start.x, v, h)
+            else:
+                end, error, motion = step(self.solver, lambda x: rhs(x, v), start.x, h)
             # Motion counts most, so that a large constant part (a temperature in kelvin) does not hide the error.
             allowed = self.tolerance * (10 * motion + jnp.abs(start.x) + 0.1 * scale)
             return Transition(end, start.accurate & ~jnp.any(jnp.abs(error) > allowed)), None
@@ -86,7 +91,10 @@ class FixedStep(AbstractStepper):
 
     def linearize(self, rhs: RightHandSide, x: Array, v: Array) -> Sensitivities:
         # An explicit step is stable only while |λ| h stays below about 4, which bounds the squarings needed.
-        return _hold_jacobians(rhs, x, v, self.dt, squarings=math.ceil(math.log2(self.substeps)) + 1)
+        # Near a root's zero nothing bounds λ.
+        rooted = with_finite_slopes(rhs, x, v)
+        squarings = math.ceil(math.log2(self.substeps)) + 1 if rooted is rhs else None
+        return _hold_jacobians(rooted, x, v, self.dt, squarings)
 
 
 class Adaptive(AbstractStepper):
@@ -98,7 +106,7 @@ class Adaptive(AbstractStepper):
     max_steps: int
 
     def advance(self, rhs: RightHandSide, x: Array, v: Array, scale: Array) -> Transition:
-        scale = jax.lax.stop_gradient(scale)
+        rhs, scale = with_finite_slopes(rhs, x, v), jax.lax.stop_gradient(scale)
         tolerance = max(self.tolerance, 100 * float(jnp.finfo(x.dtype).eps))
         usable = jnp.all(jnp.isfinite(rhs(x, v)))
         solution = diffrax.diffeqsolve(
@@ -119,7 +127,7 @@ class Adaptive(AbstractStepper):
         return Transition(end, jnp.asarray(solution.result == diffrax.RESULTS.successful))
 
     def linearize(self, rhs: RightHandSide, x: Array, v: Array) -> Sensitivities:
-        return _hold_jacobians(rhs, x, v, self.dt, squarings=None)
+        return _hold_jacobians(with_finite_slopes(rhs, x, v), x, v, self.dt, squarings=None)
 
 
 def choose_stepper(
@@ -163,6 +171,30 @@ def _hold_jacobians(rhs: RightHandSide, x: Array, v: Array, dt: float, squarings
     a, b = _jacobians(rhs, x, v)
     exponential, integral, accurate = zero_order_hold(a, dt, squarings)
     return Sensitivities(exponential, integral @ b, accurate)
+
+
+def _step_within_domain(step: Callable[..., Any], rhs: Rooted, x: Array, v: Array, h: float) -> tuple[Array, ...]:
+    """`step(f)`, unless it overshoots the zero of a root, as it does when a tank is nearly empty.
+
+    Euler's step then stands in, with an infinite error, and a state that would change sign stops at zero. A state that
+    is driven on from there does leave the model's domain, and the next step is NaN.
+    """
+    stages = []
+
+    def defined(x: Array) -> Array:
+        stages.append(rhs.counted(x, v))
+        return jnp.where(jnp.isnan(stages[-1][0]), 0, stages[-1][0])
+
+    end, error, motion = step(defined)
+    slopes, zeros = map(jnp.stack, zip(*stages, strict=True))
+    euler = x + h * slopes[0]
+    crosses = jnp.sign(euler) * jnp.sign(x) < 0
+    # A root of max(x, 0) is defined beyond its zero, but a step across it can come to rest where the state would not.
+    clipped = jnp.any(zeros > zeros[0]) & jnp.any(crosses & (jnp.abs(error) > 1e-3 * motion))
+    strayed = clipped | jnp.any(jnp.isnan(slopes))
+    # A state that stops forgets where it was, but an input still has its effect.
+    stopped = with_slope_of(h * rhs(jax.lax.stop_gradient(x), v), jnp.zeros_like(x))
+    return jnp.where(strayed, jnp.where(crosses, stopped, euler), end), jnp.where(strayed, jnp.inf, error), motion
 
 
 def _run_tableau(solver: Any, f: Callable[[Array], Array], x: Array, h: float) -> tuple[Array, Array, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel, Estimate, require_single
-from jaxmpc.models.functions import traced_shape
+from jaxmpc.models.functions import hand_over
 from jaxmpc.numerics.nlp import Guess, node_count, solve_nlp
 from jaxmpc.planners.base import DEFAULT_VIOLATION_PRICE, Limits, Plan, Request, move_offsets
 from jaxmpc.planners.tree.problem import AbstractTreeProblem, Function
@@ -44,11 +44,12 @@ class AbstractTreeMPC(AbstractTreeProblem):
         require_single(model, "model")
         self.model, process, counts = model, model.process, []
         for argument, function in zip(_FUNCTIONS, functions, strict=True):
-            setattr(self, argument, function)
             given = {"x": process.x0, "u": process.u0, "d": process.d0, "p": process.params}
             given = {name: value for name, value in given.items() if name != "u" or "terminal" not in argument}
             call = f"({', '.join(given)})"
-            shape = (0,) if function is None else traced_shape(function, argument, call, *given.values())
+            frozen = None if function is None else hand_over(function, argument, call, *given.values())
+            setattr(self, argument, frozen)
+            shape = (0,) if frozen is None else frozen.result.shape
             if "constraints" in argument:
                 if len(shape) > 1 or (function is not None and shape == (0,)):
                     raise ValueError(f"`{argument}` returns shape {shape}, but must return a number or a vector.")

@@ -31,7 +31,8 @@ def fingerprint(controller: AbstractControlLaw, runner: Runner) -> dict[str, Any
         for part in (controller.estimator, controller.planner):
             process = part.model.process
             for field in dataclasses.fields(process):
-                leaves, name = jax.tree.leaves(getattr(process, field.name)), f"the model's {field.name}"
+                leaves = jax.tree.leaves(getattr(process, field.name))
+                name = f"the model's {field.name.replace('param_arrays', 'params')}"
                 numbers[name] = [*numbers.get(name, []), *(a for a in leaves if isinstance(a, jax.Array | np.ndarray))]
         numbers["behaviour"] = _behaviour(controller, runner)
         flat = {name: [x for a in jax.tree.leaves(v) for x in np.ravel(a).tolist()] for name, v in numbers.items()}

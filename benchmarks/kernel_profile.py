@@ -57,9 +57,9 @@ def label_kernels(folder):
         borrowed.pop()
         return results
 
-    def announced(native, library_functions):
+    def announced(native):
         """Tell `perf` which addresses belong to which label."""
-        function = load(native, library_functions)
+        function = load(native)
         (folder / "kernel.o").write_bytes(native)
         symbols = re.findall(
             r"(\w+) t (part\d+)_", subprocess.check_output(["nm", "-n", folder / "kernel.o"], text=True)

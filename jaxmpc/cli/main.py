@@ -14,6 +14,8 @@ from pathlib import Path
 import jaxmpc
 from jaxmpc.cli import options
 
+_MOST_CACHED_BYTES = 512 << 20  # of XLA's programs; the kernels have a bound of their own
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="jaxmpc", description="Model predictive control on JAX.")
@@ -26,10 +28,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         command.add_argument("--debug", action="store_true", help="show a traceback on an error")
         command.set_defaults(command=found.name)
     arguments = parser.parse_args(argv)
-    _set_up()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: print(f"jaxmpc: warning: {message}", file=sys.stderr)
+            _set_up()
             importlib.import_module(f"jaxmpc.cli.commands.{arguments.command}").run(arguments)
     except KeyboardInterrupt:
         print("jaxmpc: interrupted", file=sys.stderr)
@@ -45,13 +47,18 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _set_up() -> None:
     import jax
 
+    from jaxmpc.compiler.folders import claim, trim
+
     importlib.import_module("jaxmpc.plots")  # which gives results their `plot`
     gc.set_threshold(100_000, 50, 100)  # tracing makes millions of objects, and next to no cycles
     os.environ.setdefault("MPLBACKEND", "Agg")
     jax.config.update("jax_enable_x64", True)
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-        jax.config.update("jax_compilation_cache_dir", str(Path(home, "jaxmpc")))
+    chosen = jax.config.values["jax_compilation_cache_dir"]
+    folder = str(chosen or Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "jaxmpc"))
+    private = "://" in folder or claim(Path(folder))  # XLA's programs are machine code too
+    jax.config.update("jax_compilation_cache_dir", folder if private else None)
+    if private and not chosen:
+        trim(Path(folder), r".*-cache", _MOST_CACHED_BYTES)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 

@@ -4,6 +4,8 @@ import collections
 import contextlib
 import functools
 import os
+import platform
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -17,12 +19,13 @@ from jax.extend.core import ClosedJaxpr
 from jax.interpreters import partial_eval
 from jaxtyping import PyTree
 
+from jaxmpc.compiler.checking import CheckedKernel
 from jaxmpc.compiler.lanes import Kernel, Unsupported, equations, native_width
 from jaxmpc.support.pytrees import is_traced
 
 P = ParamSpec("P")
 T = TypeVar("T")
-Backend = Literal["auto", "lanes", "xla"]
+Backend = Literal["auto", "lanes", "xla", "check"]
 
 _ARRAYS = (np.ndarray, jax.Array, np.number, np.bool_, float)
 _MOST_PROGRAMS = 256
@@ -43,10 +46,20 @@ def use_backend(backend: Backend) -> Iterator[None]:
 
 def chosen_backend() -> str:
     backend = _backends[-1] if _backends else os.environ.get("JAXMPC_BACKEND", "auto")
-    if backend not in ("auto", "lanes", "xla"):
-        raise ValueError(f"JAXMPC_BACKEND is {backend!r}; choose 'auto', 'lanes' or 'xla'.")
-    debugging = jax.config.jax_disable_jit or jax.config.jax_debug_nans  # pyright: ignore[reportAttributeAccessIssue]
-    return "xla" if backend == "auto" and (debugging or jax.default_backend() != "cpu") else backend
+    if backend not in ("auto", "lanes", "xla", "check"):
+        raise ValueError(f"JAXMPC_BACKEND is {backend!r}; choose 'auto', 'lanes', 'xla' or 'check'.")
+    return "xla" if backend == "auto" and _reason_for_xla() else backend
+
+
+def _reason_for_xla() -> str | None:
+    """Why no kernel is built unless one is asked for."""
+    if jax.config.jax_disable_jit or jax.config.jax_debug_nans:  # pyright: ignore[reportAttributeAccessIssue]
+        return "one of JAX's debugging options is on"
+    if jax.default_backend() != "cpu":
+        return "JAX has an accelerator"
+    if sys.platform != "linux" or platform.machine() not in ("x86_64", "aarch64") or sys.maxsize < 2**32:
+        return "kernels are untested on this platform; JAXMPC_BACKEND=check tries them"
+    return None
 
 
 class Program:
@@ -57,6 +70,7 @@ class Program:
         self._kernels: dict[Any, Kernel | str] = {}
         self._mapped: dict[Any, Any] = {}
         self._lock = threading.Lock()
+        self._x64 = jax.config.values["jax_enable_x64"]
         self.results: Any = None  # their pytree structure, once traced
         if any(aval.dtype == np.float32 for aval in self._avals):
             _warn_of_float32()
@@ -72,7 +86,8 @@ class Program:
 
     @functools.cached_property
     def jaxpr(self) -> Any:
-        return self.jitted.trace(*self._avals).jaxpr
+        with jax.enable_x64(self._x64):  # as when it was looked up, however much later this is
+            return self.jitted.trace(*self._avals).jaxpr
 
     @functools.cached_property
     def captures_tracers(self) -> bool:
@@ -85,23 +100,55 @@ class Program:
         products: Any = (e for e in equations(self.jaxpr) if e.primitive.name == "dot_general")
         return any(min(variable.aval.size for variable in (*e.invars, *e.outvars)) >= 400 for e in products)
 
-    def kernel(self, batched: Sequence[bool] | None = None) -> Kernel | str:
+    def kernel(self, batched: Sequence[bool] | None = None) -> Kernel | CheckedKernel | str:
         """The kernel for one problem or for a batch, or the reason why there is none."""
         backend, key = chosen_backend(), batched and tuple(batched)
         if backend == "xla":
-            return "XLA was chosen"
+            return _reason_for_xla() or "XLA was chosen"
         with self._lock:
             if key not in self._kernels:
-                try:
-                    if self.captures_tracers:
-                        raise Unsupported("it closes over a traced value")
-                    width = 1 if batched is None else native_width()
-                    self._kernels[key] = Kernel(_pruned(self.jaxpr), batched or [False] * len(self._avals), width)
-                except Unsupported as reason:
-                    self._kernels[key] = f"the lane compiler declined, as {reason}"
-        if backend == "lanes" and isinstance(self._kernels[key], str):
-            raise Unsupported(self._kernels[key])
-        return self._kernels[key]
+                self._kernels[key] = self._build(batched, insist=backend == "lanes")
+        kernel = self._kernels[key]
+        if isinstance(kernel, str):
+            if backend == "lanes":
+                raise Unsupported(kernel)
+            return kernel
+        return CheckedKernel(kernel, self._on_xla, self._result_name) if backend == "check" else kernel
+
+    def _build(self, batched: Sequence[bool] | None, insist: bool) -> Kernel | str:
+        if self.captures_tracers:  # this traces, and an error in the function itself is not the compiler's
+            return "the lane compiler declined, as it closes over a traced value"
+        try:
+            width = 1 if batched is None else native_width()
+            return Kernel(_pruned(self.jaxpr), batched or [False] * len(self._avals), width)
+        except Unsupported as reason:
+            return f"the lane compiler declined, as {reason}"
+        except Exception as fault:
+            if insist or isinstance(fault, Warning):  # a warning that the user has made an error
+                raise
+            reason = f"the lane compiler failed with {type(fault).__name__}: {str(fault)[:300]}"
+        warnings.warn(
+            f"`{self.jitted.__name__}` runs on XLA, which is slower, as {reason}. Please report this; "
+            "JAXMPC_BACKEND=lanes shows the traceback.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return reason
+
+    @functools.cached_property
+    def _executable(self) -> Any:
+        """Unlike `jitted`, it is not traced by a surrounding jit."""
+        return self.jitted.lower(*self._avals).compile()
+
+    def _on_xla(self, arrays: Sequence[Any]) -> list[np.ndarray]:
+        with self._lock:
+            executable = self._executable
+        exact = (np.asarray(array, aval.dtype) for array, aval in zip(arrays, self._avals, strict=True))
+        return [np.asarray(result) for result in executable(*exact)]
+
+    def _result_name(self, index: int) -> str:
+        paths = jax.tree.leaves_with_path(self.results.unflatten(range(self.results.num_leaves)))
+        return f"{self.jitted.__name__}(...){jax.tree_util.keystr(paths[index][0])}"
 
     def call_one(self, arrays: Sequence[Any]) -> Any:
         kernel = "traced" if any(isinstance(array, Tracer) for array in arrays) else self.kernel()

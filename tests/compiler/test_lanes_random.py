@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers.thresholds import lower_thresholds
 from jax import lax
 
-from jaxmpc.compiler.lanes import Kernel, arithmetic, arrays, control, indexing, kernel
+from jaxmpc.compiler.lanes import Kernel
 
 RUNS = 6  # one full group of four lanes and part of another
 DTYPES = [np.float64] * 4 + [np.float32, np.int32, np.int64, np.bool_]
@@ -233,19 +234,6 @@ def check_random_program(seed, n, depth, steps):
     generator = np.random.default_rng(seed)
     kinds = [((n, n), float), ((n, n), float), ((n,), np.float32), ((n,), np.int32), ((), np.int32), ((n,), bool)]
     agree(program, *(generator.integers(-3, 4, (RUNS, *shape)).astype(dtype) for shape, dtype in kinds))
-
-
-def lower_thresholds(monkeypatch, seed):
-    """So that small programs take the paths of large ones."""
-    pick = random.Random(seed).choice
-    monkeypatch.setattr(kernel, "cached", lambda translate, *_: translate())  # its key knows nothing of these
-    unrolled = pick([0, 4, 12, 40])
-    monkeypatch.setattr(arrays, "MOST_UNROLLED", unrolled)
-    monkeypatch.setattr(control, "MOST_UNROLLED", unrolled)
-    monkeypatch.setattr(arithmetic, "_LEAST_TILED", pick([1, 1, 1000]))
-    monkeypatch.setattr(arithmetic, "_LONGEST_ROW", pick([2, 7, 128]))
-    monkeypatch.setattr(indexing, "_MOST_COMPARED", pick([0, 0, 16]))
-    monkeypatch.setattr("jaxmpc.compiler.lanes.carry._LEAST_IN_PLACE", pick([1, 25]))
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -3,15 +3,18 @@
 XLA runs a control loop as hundreds of tiny array operations a step and computes every structural zero. Here each
 array element is a value of its own, so slices, transposes, zeros and repeated work vanish at compile time, and LLVM
 gets straight-line vector code. docs/performance.md has the measured gain. Whatever this compiler cannot translate
-runs on XLA, from the same trace.
+runs on XLA, from the same trace. docs/compiler.md has the rules that it keeps.
 
     code.py          LLVM text, the workspace, blocks and loops
     scalars.py       operations on one element, with their simplifications
     arrays.py        operations on many elements, unrolled or as loops
     tiles.py         large matrix products
     arithmetic.py, indexing.py, control.py    the rules for JAX's primitives
+    parameters.py    what the rules know of each primitive's parameters
+    carry.py         the update of a loop's carry
     interpreter.py   walks a jaxpr
-    native.py        compiles the text
+    native.py        compiles the text and loads the result
+    symbols.py       what that result calls
     cache.py         keeps the result for later processes
     kernel.py        calls the result
 """
@@ -19,5 +22,6 @@ runs on XLA, from the same trace.
 from jaxmpc.compiler.lanes.code import Unsupported
 from jaxmpc.compiler.lanes.interpreter import equations
 from jaxmpc.compiler.lanes.kernel import Kernel, native_width
+from jaxmpc.compiler.lanes.parameters import fusible
 
-__all__ = ["Kernel", "Unsupported", "equations", "native_width"]
+__all__ = ["Kernel", "Unsupported", "equations", "fusible", "native_width"]

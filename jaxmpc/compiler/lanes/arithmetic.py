@@ -6,11 +6,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jax.extend.core import JaxprEqn
 
-from jaxmpc.compiler.lanes.arrays import Arrays
+from jaxmpc.compiler.lanes.arrays import Arrays, as_rows
 from jaxmpc.compiler.lanes.code import BOOL, Node, Unsupported, is_constant
 from jaxmpc.compiler.lanes.interpreter import RULES, dtype_of, rule, shape_of
+from jaxmpc.compiler.lanes.parameters import Equation
 from jaxmpc.compiler.lanes.tiles import tiled_product
 
 Operation = Callable[..., Node]  # operation(code, dtype of the operands, *nodes)
@@ -28,8 +28,8 @@ def _intrinsic(name: str) -> Operation:
     return lambda code, dtype, a: code.intrinsic(name, dtype, a)
 
 
-def _library(name: str, fold: Callable[..., Any]) -> Operation:
-    return lambda code, dtype, *operands: code.library(name, fold, dtype, *operands)
+def _library(name: str) -> Operation:
+    return lambda code, dtype, *operands: code.library(name, dtype, *operands)
 
 
 def _quotient(name: str) -> Operation:
@@ -71,7 +71,7 @@ def _one_minus_square(code: Arrays, dtype: np.dtype, a: Node) -> Node:
 
 
 def _logistic(code: Arrays, dtype: np.dtype, a: Node) -> Node:
-    decay = code.library("exp", np.exp, dtype, code.negate(dtype, a))
+    decay = code.library("exp", dtype, code.negate(dtype, a))
     return _reciprocal(code, dtype, code.binary("add", dtype, code.constant(1, dtype), decay))
 
 
@@ -98,12 +98,9 @@ def _nan_last(name: str) -> Operation:
 _OPERATIONS: dict[str, Operation] = {
     **{name: _binary(name) for name in ("add", "sub", "mul", "and", "or", "xor", "eq", "ne", "lt", "le")},
     **{name: _intrinsic(name) for name in ("sqrt", "floor", "ceil")},
-    **{name: _library(name, getattr(np, name)) for name in ("exp", "exp2", "expm1", "log", "log2", "log1p", "cbrt")},
-    **{name: _library(name, getattr(np, name)) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
-    **{f"a{name}": _library(f"a{name}", getattr(np, f"arc{name}")) for name in ("sin", "cos", "tan", "tan2")},
-    **{f"a{name}": _library(f"a{name}", getattr(np, f"arc{name}")) for name in ("sinh", "cosh", "tanh")},
-    "erf": _library("erf", math.erf),
-    "erfc": _library("erfc", math.erfc),
+    **{name: _library(name) for name in ("exp", "exp2", "expm1", "log", "log2", "log1p", "cbrt", "erf", "erfc")},
+    **{name: _library(name) for name in ("sin", "cos", "tan", "asin", "acos", "atan", "atan2")},
+    **{name: _library(name) for name in ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")},
     "add_any": _binary("add"),
     "div": _quotient("div"),
     "rem": _quotient("rem"),
@@ -130,13 +127,14 @@ _OPERATIONS: dict[str, Operation] = {
 
 def apply(code: Arrays, name: str, dtype: np.dtype, *operands: Any, result: np.dtype | None = None) -> np.ndarray:
     """An elementwise operation on arrays of nodes."""
-    operands = np.broadcast_arrays(*(np.asarray(operand) for operand in operands))
-    rows = np.stack([operand.ravel() for operand in operands], axis=1)
+    if dtype == BOOL and name in ("add", "add_any", "sub"):
+        raise Unsupported("it adds booleans")
+    rows, shape = as_rows(operands)
     # A row with a zero simplifies away, and must stay out of a loop so that the zero is remembered.
-    work = ~np.any(code.is_zero(rows, dtype), axis=1) if name in ("add", "add_any", "sub", "mul", "and") else None
+    sparse = name in ("add", "add_any", "sub", "mul", "and") and not code.is_few(len(rows))
+    work = ~np.any(code.is_zero(rows, dtype), axis=1) if sparse else None
     function = functools.partial(_OPERATIONS[name], code, dtype)
-    work = np.ones(len(rows)) if work is None else work
-    return code.each_row(function, result or dtype, rows, [dtype] * len(operands), work).reshape(operands[0].shape)
+    return code.each_row(function, result or dtype, rows, [dtype] * len(operands), work).reshape(shape)
 
 
 def choose(code: Arrays, dtype: np.dtype, condition: Any, if_true: Any, if_false: Any) -> np.ndarray:
@@ -158,7 +156,7 @@ def convert(code: Arrays, nodes: np.ndarray, source: np.dtype, target: np.dtype)
 
 
 @rule(*_OPERATIONS)
-def _elementwise(code: Arrays, equation: JaxprEqn, *operands: np.ndarray) -> np.ndarray:
+def _elementwise(code: Arrays, equation: Equation, *operands: np.ndarray) -> np.ndarray:
     dtype, result = dtype_of(equation.invars[0]), dtype_of(equation.outvars[0])
     if result not in (dtype, BOOL) or any(dtype_of(variable) != dtype for variable in equation.invars):
         raise Unsupported(f"it uses `{equation.primitive.name}` on mixed types")
@@ -166,25 +164,27 @@ def _elementwise(code: Arrays, equation: JaxprEqn, *operands: np.ndarray) -> np.
 
 
 @rule("multiply_add")
-def _multiply_add(code: Arrays, equation: JaxprEqn, rest: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """rest ± a b in one pass. The interpreter makes this out of two equations."""
-    dtype, operands = dtype_of(equation.outvars[0]), np.broadcast_arrays(rest, a, b)
-    rows = np.stack([operand.ravel() for operand in operands], axis=1)
+def _multiply_add(code: Arrays, equation: Equation, rest: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """rest ± a b in one pass, rounded twice unless it is `fusible`. The interpreter makes it of two equations."""
+    dtype, (rows, shape) = dtype_of(equation.outvars[0]), as_rows([rest, a, b])
+    subtracts = equation.primitive.name == "sub"
 
-    def fused(rest: Node, a: Node, b: Node) -> Node:
+    def both(rest: Node, a: Node, b: Node) -> Node:
+        if equation.params["fusible"]:
+            return code.multiply_add(dtype, code.negate(dtype, a) if subtracts else a, b, rest)
         return code.binary(equation.primitive.name, dtype, rest, code.binary("mul", dtype, a, b))
 
-    work = ~np.any(code.is_zero(rows[:, 1:], dtype), axis=1)
-    return code.each_row(fused, dtype, rows, [dtype] * 3, work).reshape(operands[0].shape)
+    work = None if code.is_few(len(rows)) else ~np.any(code.is_zero(rows[:, 1:], dtype), axis=1)
+    return code.each_row(both, dtype, rows, [dtype] * 3, work).reshape(shape)
 
 
 @rule("convert_element_type")
-def _convert(code: Arrays, equation: JaxprEqn, a: np.ndarray) -> np.ndarray:
+def _convert(code: Arrays, equation: Equation, a: np.ndarray) -> np.ndarray:
     return convert(code, a, dtype_of(equation.invars[0]), dtype_of(equation.outvars[0]))
 
 
 @rule("select_n")
-def _select(code: Arrays, equation: JaxprEqn, which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
+def _select(code: Arrays, equation: Equation, which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
     kind, result = dtype_of(equation.invars[0]), cases[0]
     for number, case in enumerate(cases[1:], 1):
         chosen = which if kind == BOOL else apply(code, "le", kind, code.constant(number, kind), which, result=BOOL)
@@ -193,25 +193,25 @@ def _select(code: Arrays, equation: JaxprEqn, which: np.ndarray, *cases: np.ndar
 
 
 @rule("integer_pow")
-def _integer_pow(code: Arrays, equation: JaxprEqn, a: np.ndarray) -> np.ndarray:
+def _integer_pow(code: Arrays, equation: Equation, a: np.ndarray) -> np.ndarray:
     dtype = dtype_of(equation.invars[0])
     return code.each(lambda node: _power(code, dtype, node, equation.params["y"]), dtype, [a], [dtype])
 
 
 @rule("pow")
-def _pow(code: Arrays, equation: JaxprEqn, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def _pow(code: Arrays, equation: Equation, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     dtype = dtype_of(equation.outvars[0])
 
     def power(a: Node, b: Node) -> Node:
         if is_constant(b) and code.value(b) in (0, 1, 2, 3, 4, -1, -2):
             return _power(code, dtype, a, int(code.value(b)))
-        return code.library("pow", np.power, dtype, a, b)
+        return code.library("pow", dtype, a, b)
 
     return code.each(power, dtype, [a, convert(code, b, dtype_of(equation.invars[1]), dtype)], [dtype, dtype])
 
 
 @rule("round")
-def _round(code: Arrays, equation: JaxprEqn, a: np.ndarray) -> np.ndarray:
+def _round(code: Arrays, equation: Equation, a: np.ndarray) -> np.ndarray:
     dtype, name = dtype_of(equation.invars[0]), "roundeven" if int(equation.params["rounding_method"]) else "round"
     return code.each(functools.partial(code.intrinsic, name, dtype), dtype, [a], [dtype])
 
@@ -244,7 +244,7 @@ def _rows_along(a: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
 
 
 @rule("reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or")
-def _reduce(code: Arrays, equation: JaxprEqn, a: np.ndarray) -> Any:
+def _reduce(code: Arrays, equation: Equation, a: np.ndarray) -> Any:
     name = equation.primitive.name.removeprefix("reduce_")
     name, dtype = {"sum": "add", "prod": "mul"}.get(name, name), dtype_of(equation.outvars[0])
     if a.size == 0:
@@ -259,7 +259,7 @@ def _reduce(code: Arrays, equation: JaxprEqn, a: np.ndarray) -> Any:
 
 
 @rule("argmax", "argmin")
-def _argument(code: Arrays, equation: JaxprEqn, a: np.ndarray) -> np.ndarray:
+def _argument(code: Arrays, equation: Equation, a: np.ndarray) -> np.ndarray:
     dtype, index = dtype_of(equation.invars[0]), dtype_of(equation.outvars[0])
 
     def locate(*nodes: Node) -> Node:
@@ -276,7 +276,7 @@ def _argument(code: Arrays, equation: JaxprEqn, a: np.ndarray) -> np.ndarray:
 
 
 @rule("cumsum", "cumprod", "cummax", "cummin")
-def _cumulative(code: Arrays, equation: JaxprEqn, a: np.ndarray) -> np.ndarray:
+def _cumulative(code: Arrays, equation: Equation, a: np.ndarray) -> np.ndarray:
     name = equation.primitive.name.removeprefix("cum")
     name, axis = {"sum": "add", "prod": "mul"}.get(name, name), equation.params["axis"]
     direction = slice(None, None, -1 if equation.params["reverse"] else 1)
@@ -287,10 +287,12 @@ def _cumulative(code: Arrays, equation: JaxprEqn, a: np.ndarray) -> np.ndarray:
 
 
 @rule("dot_general")
-def _dot(code: Arrays, equation: JaxprEqn, a: np.ndarray, b: np.ndarray) -> Any:
+def _dot(code: Arrays, equation: Equation, a: np.ndarray, b: np.ndarray) -> Any:
     dtype = dtype_of(equation.outvars[0])
     if dtype == BOOL:
         raise Unsupported("it multiplies boolean matrices")
+    if any(dtype_of(variable).itemsize > dtype.itemsize for variable in equation.invars):
+        raise Unsupported("it multiplies matrices into a narrower type")
     if a.size == 0 or b.size == 0:
         return code.constant(0, dtype)
 
@@ -319,7 +321,10 @@ def _inner_products(code: Arrays, dtype: np.dtype, a: np.ndarray, b: np.ndarray)
 
     def inner(*nodes: Node) -> Node:
         pairs = [pair for pair in zip(nodes[:length], nodes[length:], strict=True) if zero not in pair]
-        return _fold(code, "add", dtype, [code.binary("mul", dtype, *pair) for pair in pairs] or [zero])
+        sums = [zero] * (4 if len(pairs) > 8 else 1)  # side by side, as in `_fold`
+        for k, pair in enumerate(pairs):
+            sums[k % len(sums)] = code.multiply_add(dtype, *pair, sums[k % len(sums)])
+        return _fold(code, "add", dtype, sums)
 
     # Ordering the two factors of a row lets the halves of a symmetric product be recognized as the same.
     differs = np.argmax(a != b, axis=1)[:, None]

@@ -1,10 +1,11 @@
 """Operations on arrays of nodes: unrolled while they are small, and as loops over the workspace beyond that."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
-from jaxmpc.compiler.lanes.code import BOOL, INDEX, Node, is_constant, stored_dtype
+from jaxmpc.compiler.lanes.code import Node, is_constant
 from jaxmpc.compiler.lanes.scalars import Scalars
 
 # The most operations to unroll. More runs a little faster and takes longer to compile.
@@ -29,9 +30,12 @@ class Arrays(Scalars):
         self, function: Callable[..., Node], dtype: np.dtype, operands: Sequence[np.ndarray], dtypes: Sequence[np.dtype]
     ) -> np.ndarray:
         """`function` on each element of the broadcast operands."""
-        operands = np.broadcast_arrays(*operands)
-        rows = np.stack([operand.ravel() for operand in operands], axis=1)
-        return self.each_row(function, dtype, rows, dtypes, np.ones(len(rows))).reshape(operands[0].shape)
+        rows, shape = as_rows(operands)
+        return self.each_row(function, dtype, rows, dtypes).reshape(shape)
+
+    def is_few(self, count: int) -> bool:
+        """Whether so many single operations are unrolled."""
+        return count <= MOST_UNROLLED // 4
 
     def each_row(
         self,
@@ -39,12 +43,13 @@ class Arrays(Scalars):
         dtype: np.dtype,
         rows: np.ndarray,
         dtypes: Sequence[np.dtype],
-        work: np.ndarray,
+        work: np.ndarray | None = None,
     ) -> np.ndarray:
-        """`function(*row)` for each row of nodes. `work` is the number of operations that each row takes."""
-        most = MOST_UNROLLED // 4 if np.max(work, initial=0) <= 1 else MOST_UNROLLED
-        if work.sum() <= most:
+        """`function(*row)` for each row of nodes. `work` is the number of operations that each takes, if not one."""
+        most = MOST_UNROLLED // 4 if work is None or work.max(initial=0) <= 1 else MOST_UNROLLED
+        if (len(rows) if work is None else work.sum()) <= most:
             return np.array([function(*row) for row in rows.tolist()], dtype=np.int64)
+        work = np.ones(len(rows)) if work is None else work
         packed = np.ascontiguousarray(rows).view(f"V{8 * rows.shape[1]}").ravel()
         _, first, where = np.unique(packed, return_index=True, return_inverse=True)
         order = np.argsort(first)  # rows keep their order, so that addresses stay regular
@@ -86,6 +91,7 @@ class Arrays(Scalars):
 
     def slots_of(self, nodes: np.ndarray, dtype: np.dtype) -> np.ndarray:
         """Slots that hold these nodes."""
+        self.require_intact(nodes)
         slots, outside = nodes.copy(), nodes < 0
         distinct, where = np.unique(nodes[outside], return_inverse=True)
         homes = []
@@ -110,6 +116,7 @@ class Arrays(Scalars):
     ) -> None:
         """Write `nodes` to `slots`, in the lanes of `mask`. `into` and `out_of` move the origin of either side."""
         slots, nodes = slots.ravel(), nodes.ravel()
+        self.require_intact(nodes)
 
         def write(node: Node, address: str) -> None:
             if mask is not None and mask != self.true:
@@ -146,31 +153,11 @@ class Arrays(Scalars):
             self.known[key] = first
         return self.known[key]
 
-    def fetch(self, dtype: np.dtype, slot: Node) -> Node:
-        """Load from a slot that differs from lane to lane."""
-        stored, integers, pointers = stored_dtype(dtype), self.type(INDEX), f"<{self.width} x ptr>"
-        lanes = ", ".join(f"i64 {lane * stored.itemsize}" for lane in range(self.width))
-        start = self.text(self.binary("mul", INDEX, slot, self.constant(8 * self.width, INDEX)), INDEX)
-        addresses = self.emit(
-            f"getelementptr i8, ptr %ws, {integers} {self.emit(f'add {integers} {start}, <{lanes}>')}"
-        )
-        vector, instruction = self.type(stored), ""
-        element = vector[vector.index("x") + 2 : -1]
-        for lane in range(self.width):
-            so_far = self.emit(instruction) if lane else "poison"
-            address = self.emit(f"extractelement {pointers} {addresses}, i32 {lane}")
-            instruction = (
-                f"insertelement {vector} {so_far}, {element} {self.emit(f'load {element}, ptr {address}')}, i32 {lane}"
-            )
-        return self.convert(stored, BOOL, self.define(instruction)) if dtype == BOOL else self.define(instruction)
 
-    def look_up(self, entries: np.ndarray, counter: str) -> str:
-        """entries[counter], by arithmetic where they are evenly spaced."""
-        steps = np.diff(entries)
-        if np.all(steps == steps[:1]):
-            return self.emit(
-                f"add i64 {self.emit(f'mul i64 {counter}, {steps[0] if len(steps) else 0}')}, {entries[0]}"
-            )
-        place = self.emit(f"add i64 {counter}, {self.table(entries)}")
-        entry = self.emit(f"load i32, ptr {self.emit(f'getelementptr i32, ptr %tables, i64 {place}')}")
-        return self.emit(f"sext i32 {entry} to i64")
+def as_rows(operands: Sequence[Any]) -> tuple[np.ndarray, tuple[int, ...]]:
+    """A row for each element of the broadcast operands, and their shape."""
+    shape = np.broadcast(*operands).shape
+    rows = np.empty((*shape, len(operands)), np.int64)
+    for k, operand in enumerate(operands):
+        rows[..., k] = operand
+    return rows.reshape(-1, len(operands)), shape

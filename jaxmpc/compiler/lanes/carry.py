@@ -1,6 +1,7 @@
 """Write the results of a loop's body to its carry, in place where the body only adds a product to a large array."""
 
 import collections
+import math
 from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 
 from jaxmpc.compiler.lanes.arrays import Arrays
 from jaxmpc.compiler.lanes.code import Node
-from jaxmpc.compiler.lanes.interpreter import fusible_products, interpret
+from jaxmpc.compiler.lanes.interpreter import added_products, interpret
 
 _LEAST_IN_PLACE = 25  # a smaller array stays in registers
 
@@ -25,7 +26,7 @@ class Increment(NamedTuple):
 def interpret_body(code: Arrays, closed: Any, operands: Sequence[np.ndarray]) -> list[Any]:
     """`interpret` for a body that returns its last operands' new values. Those that it can it leaves as increments."""
     jaxpr = getattr(closed, "jaxpr", closed)
-    products, makers = fusible_products(jaxpr, _LEAST_IN_PLACE), {id(e.outvars[0]): e for e in jaxpr.eqns if e.outvars}
+    products, makers = added_products(jaxpr, _LEAST_IN_PLACE), {id(e.outvars[0]): e for e in jaxpr.eqns if e.outvars}
     uses = collections.Counter(map(id, [*(v for equation in jaxpr.eqns for v in equation.invars), *jaxpr.outvars]))
     sums, wanted = {}, []
     for k, (old, new) in enumerate(
@@ -34,7 +35,7 @@ def interpret_body(code: Arrays, closed: Any, operands: Sequence[np.ndarray]) ->
         maker = makers.get(id(new))
         if maker and uses[id(new)] == 1 and len(maker.invars) == 2 and maker.invars[0] is old:
             product = makers.get(id(maker.invars[1]))
-            if product and product.outvars[0] in products:
+            if product and product.outvars[0] in products and math.prod(old.aval.shape) >= _LEAST_IN_PLACE:
                 sums[k] = maker, product
         wanted += sums[k][1].invars if k in sums else [new]
     deferred = {id(equation) for pair in sums.values() for equation in pair}
@@ -55,7 +56,8 @@ def update(
 
     def set_aside(nodes: np.ndarray, dtype: np.dtype) -> np.ndarray:
         nodes, at_risk = np.array(nodes), np.isin(nodes, carried)
-        nodes[at_risk] = code.fresh_copy(nodes[at_risk], dtype)
+        if at_risk.any():
+            nodes[at_risk] = code.fresh_copy(nodes[at_risk], dtype)
         return nodes
 
     moves, increments = [], []
@@ -67,10 +69,11 @@ def update(
         else:
             changed = slots.ravel() != result.ravel()
             moves.append((slots.ravel()[changed], set_aside(result.ravel()[changed], dtype), dtype))
-    for slots, nodes, dtype in moves:
-        code.copy(slots, nodes, dtype, mask)
-    for slots, increment, dtype in increments:
-        _add_in_place(code, slots, increment, dtype, mask)
+    with code.overwriting(carried):
+        for slots, nodes, dtype in moves:
+            code.copy(slots, nodes, dtype, mask)
+        for slots, increment, dtype in increments:
+            _add_in_place(code, slots, increment, dtype, mask)
 
 
 def _add_in_place(code: Arrays, slots: np.ndarray, increment: Increment, dtype: np.dtype, mask: Node | None) -> None:
@@ -81,6 +84,7 @@ def _add_in_place(code: Arrays, slots: np.ndarray, increment: Increment, dtype: 
         return
     size = max(k for k in range(1, 11) if live.sum() % k == 0) if live.all() else 1
     slots, a, b = (nodes[live].reshape(-1, size) for nodes in (slots, a, b))
+    assert np.all(np.diff(slots) == 1), "the elements of a pass are not neighbours"
     read = code.row_reader(np.hstack([a, b]), [dtype] * 2 * size)
     with code.repeat(len(slots)) as counter:
         factors, first = read(counter), code.address(code.look_up(slots[:, 0], counter))

@@ -2,7 +2,12 @@
 
 An element is known by an integer, its node. A node that is not negative is a slot of the workspace, with 8 bytes for
 each lane. An odd negative one is a constant, and an even negative one is an LLVM register. A slot is written once
-each time its block runs, so a node always stands for one value.
+each time its block runs, so a node always stands for one value. The rules that keep this true:
+
+- A slot is read where it is used, so nothing may read a loop's carry once its update has begun (`overwriting`).
+- What a block computed is forgotten when it ends (`scope`). LLVM's verifier checks this for registers.
+- A slot that a loop writes is allocated after the loop's `entrance`, so older nodes do not change in it, and work
+  on them alone may be `hoisted`. `overwriting` checks this.
 """
 
 import contextlib
@@ -19,6 +24,7 @@ BOOL, INDEX, DOUBLE = np.dtype(bool), np.dtype(np.int64), np.dtype(np.float64)
 # Beyond these, compiling would take longer than XLA needs to compile and run.
 _MOST_LINES = 400_000
 _MOST_SLOTS = 2_000_000
+_STALE = "a loop's carry is read while it is being overwritten"
 
 
 class Unsupported(Exception):
@@ -69,6 +75,7 @@ class Code:
         self._types: dict[np.dtype, str] = {}
         self._names = 0
         self._loops: list[Entrance] = []
+        self._overwritten: set[Node] = set()
         self.true, self.false = self.constant(True, BOOL), self.constant(False, BOOL)
         self.active = self.true  # the lanes for which the present block counts
 
@@ -128,11 +135,27 @@ class Code:
     def text(self, node: Node, dtype: np.dtype) -> str:
         """An element as an operand. A slot is loaded at each use, which keeps registers free."""
         if node >= 0:
+            assert node not in self._overwritten, _STALE
             return f"%v{-self.load(self.address(node), dtype) >> 1}"
         return self._constant_texts[(-node - 1) >> 1] if node & 1 else f"%v{-node >> 1}"
 
     def address(self, slot: int | str, base: str = "%ws") -> str:
-        return self.emit(f"getelementptr inbounds [{self.width} x i64], ptr {base}, i64 {slot}")
+        return self.emit(f"getelementptr [{self.width} x i64], ptr {base}, i64 {slot}")
+
+    def row_address(self, counter: str, length: int | str, base: str = "%ws") -> str:
+        """Where that row begins, among rows of `length` slots."""
+        return self.address(self.emit(f"mul i64 {counter}, {length}"), base)
+
+    def look_up(self, entries: np.ndarray, counter: str) -> str:
+        """entries[counter], by arithmetic where they are evenly spaced."""
+        steps = np.diff(entries)
+        if np.all(steps == steps[:1]):
+            return self.emit(
+                f"add i64 {self.emit(f'mul i64 {counter}, {steps[0] if len(steps) else 0}')}, {entries[0]}"
+            )
+        place = self.emit(f"add i64 {counter}, {self.table(entries)}")
+        entry = self.emit(f"load i32, ptr {self.emit(f'getelementptr i32, ptr %tables, i64 {place}')}")
+        return self.emit(f"sext i32 {entry} to i64")
 
     def load(self, address: str, dtype: np.dtype, volatile: bool = False) -> Node:
         """`volatile` keeps LLVM from making a masked store, which is slow on AMD, of a load, select and store."""
@@ -157,7 +180,11 @@ class Code:
 
     def begin(self, label: str) -> None:
         """End the present block and fall into a new one."""
-        self.lines += [f"br label %{label}", f"{label}:"]
+        self.jump(label, label)
+
+    def jump(self, target: str, following: str) -> None:
+        """End the present block with a jump, and open another."""
+        self.lines += [f"br label %{target}", f"{following}:"]
 
     def continue_if(self, condition: str, otherwise: str) -> None:
         label = self.label()
@@ -171,6 +198,17 @@ class Code:
         while len(self.known) > count:
             self.known.popitem()
         self.active = active
+
+    @contextlib.contextmanager
+    def overwriting(self, slots: np.ndarray) -> Iterator[None]:
+        """Surround the update of the innermost loop's carry, whose nodes stand for no value meanwhile."""
+        assert np.all(slots >= self._loops[-1].slots), "a loop writes a slot that counts as unchanged in it"
+        self._overwritten = set(slots.tolist())
+        yield
+        self._overwritten = set()
+
+    def require_intact(self, nodes: np.ndarray) -> None:
+        assert not self._overwritten or self._overwritten.isdisjoint(nodes.ravel().tolist()), _STALE
 
     @contextlib.contextmanager
     def entrance(self) -> Iterator[Entrance]:

@@ -1,45 +1,46 @@
 """Rules for calls, branches and loops. A block runs if any lane needs it, and the other lanes keep their values."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jax.extend.core import JaxprEqn
 
 from jaxmpc.compiler.lanes.arithmetic import choose
 from jaxmpc.compiler.lanes.arrays import MOST_UNROLLED, Arrays
 from jaxmpc.compiler.lanes.carry import interpret_body, update
 from jaxmpc.compiler.lanes.code import BOOL, Node, is_constant
 from jaxmpc.compiler.lanes.interpreter import dtype_of, interpret, rule, shape_of
+from jaxmpc.compiler.lanes.parameters import Equation
 
 
 @rule("jit", "pjit", "closed_call", "eval_jaxpr", "checkpoint", "remat2", "custom_jvp_call", "custom_vjp_call")
-def _call(code: Arrays, equation: JaxprEqn, *operands: np.ndarray) -> list[np.ndarray]:
+def _call(code: Arrays, equation: Equation, *operands: np.ndarray) -> list[np.ndarray]:
     params = equation.params
     return interpret(code, params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"], operands)
 
 
 @rule("custom_linear_solve")
-def _linear_solve(code: Arrays, equation: JaxprEqn, *operands: np.ndarray) -> list[np.ndarray]:
+def _linear_solve(code: Arrays, equation: Equation, *operands: np.ndarray) -> list[np.ndarray]:
     matvec, vecmat, solve, _ = lengths = tuple(equation.params["const_lengths"])
     own = operands[matvec + vecmat : matvec + vecmat + solve]
     return interpret(code, equation.params["jaxprs"].solve, own + operands[sum(lengths) :])
 
 
 @rule("platform_index")
-def _platform(code: Arrays, equation: JaxprEqn) -> Node:
+def _platform(code: Arrays, equation: Equation) -> Node:
     platforms = equation.params["platforms"]
     index = next((k for k, names in enumerate(platforms) if names is None or "cpu" in names), len(platforms))
     return code.constant(index, dtype_of(equation.outvars[0]))
 
 
 @rule("cond")
-def _cond(code: Arrays, equation: JaxprEqn, index: np.ndarray, *operands: np.ndarray) -> list[np.ndarray]:
+def _cond(code: Arrays, equation: Equation, index: np.ndarray, *operands: np.ndarray) -> list[np.ndarray]:
     branches, kind, which = equation.params["branches"], dtype_of(equation.invars[0]), int(index)
     if is_constant(which):
         return interpret(code, branches[int(code.value(which))], operands)
-    results = [code.allocate(int(np.prod(shape_of(v)))).reshape(shape_of(v)) for v in equation.outvars]
+    results = [code.allocate(math.prod(shape_of(v))).reshape(shape_of(v)) for v in equation.outvars]
     for number, branch in enumerate(branches):
         taken = code.binary("and", BOOL, code.active, code.binary("eq", kind, which, code.constant(number, kind)))
         after = code.label()
@@ -55,7 +56,7 @@ def _cond(code: Arrays, equation: JaxprEqn, index: np.ndarray, *operands: np.nda
 
 
 @rule("while")
-def _while(code: Arrays, equation: JaxprEqn, *operands: np.ndarray) -> list[np.ndarray]:
+def _while(code: Arrays, equation: Equation, *operands: np.ndarray) -> list[np.ndarray]:
     params, dtypes = equation.params, [dtype_of(variable) for variable in equation.outvars]
     tested, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     with code.entrance():
@@ -79,14 +80,14 @@ def _while(code: Arrays, equation: JaxprEqn, *operands: np.ndarray) -> list[np.n
                     for new, old, dtype in zip(interpret(code, *body), carry, dtypes, strict=True)
                 ]
             update(code, carry, results, dtypes, code.active)
-        code.lines += [f"br label %{head}", f"{after}:"]
+        code.jump(head, after)
     return carry
 
 
 @rule("scan")
-def _scan(code: Arrays, equation: JaxprEqn, *operands: np.ndarray) -> list[np.ndarray]:
+def _scan(code: Arrays, equation: Equation, *operands: np.ndarray) -> list[np.ndarray]:
     params = equation.params
-    body, length, (fixed, carried) = params["jaxpr"], params["length"], _scan_counts(params)
+    body, length, fixed, carried = (params[key] for key in ("jaxpr", "length", "num_consts", "num_carry"))
     consts, carry, series = operands[:fixed], list(operands[fixed : fixed + carried]), operands[fixed + carried :]
     dtypes = [dtype_of(variable) for variable in equation.outvars]
     series_dtypes = [dtype_of(variable) for variable in equation.invars[fixed + carried :]]
@@ -116,9 +117,7 @@ def _scan(code: Arrays, equation: JaxprEqn, *operands: np.ndarray) -> list[np.nd
                 varies = entrance.precedes(nodes)
                 distinct, where = np.unique(nodes[varies], return_inverse=True)
                 slots = code.allocate(length * len(distinct)).reshape(length, -1)
-                code.copy(
-                    slots[0], distinct, dtype, into=code.address(code.emit(f"mul i64 {counter}, {len(distinct)}"))
-                )
+                code.copy(slots[0], distinct, dtype, into=code.row_address(counter, len(distinct)))
                 table = np.repeat(nodes[None], length, axis=0)
                 table.reshape(length, -1)[:, varies.ravel()] = slots[:, where]
                 stacked.append(table[direction])
@@ -126,17 +125,9 @@ def _scan(code: Arrays, equation: JaxprEqn, *operands: np.ndarray) -> list[np.nd
     return carry + stacked
 
 
-def _scan_counts(params: dict[str, Any]) -> tuple[int, int]:
-    """How many operands are constant and how many are carried."""
-    if "num_consts" in params:
-        return params["num_consts"], params["num_carry"]
-    consts, carry, _ = params["ft_in"].unpack()
-    return len(consts), len(carry)
-
-
 def _is_tiny(body: Any) -> bool:
     equations = body.jaxpr.eqns
-    small = all(np.prod(shape_of(variable)) <= 32 for equation in equations for variable in equation.outvars)
+    small = all(math.prod(shape_of(variable)) <= 32 for equation in equations for variable in equation.outvars)
     return small and len(equations) <= 4 and not any("jaxpr" in key for e in equations for key in e.params)
 
 
@@ -150,7 +141,7 @@ def _series_reader(code: Arrays, nodes: np.ndarray, dtype: np.dtype) -> Callable
 
     def copy_row(counter: str) -> np.ndarray:
         row = code.allocate(rows.shape[1])  # inside the loop, as older slots count as not changing in it
-        origin = code.address(code.emit(f"mul i64 {counter}, {len(row)}"))
+        origin = code.row_address(counter, len(row))
         code.copy(row, first + np.arange(len(row)), dtype, out_of=origin)
         return row.reshape(nodes.shape[1:])
 

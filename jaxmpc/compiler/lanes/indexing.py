@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax.extend.core import JaxprEqn
 from jax.lax import GatherScatterMode
 
 from jaxmpc.compiler.lanes.arithmetic import apply, choose, convert
 from jaxmpc.compiler.lanes.arrays import Arrays
 from jaxmpc.compiler.lanes.code import BOOL, INDEX, Unsupported, is_constant
 from jaxmpc.compiler.lanes.interpreter import RULES, dtype_of, rule, shape_of
+from jaxmpc.compiler.lanes.parameters import Equation
 
 # Up to this many positions, comparing an index with each is cheaper than a load for each lane.
 _MOST_COMPARED = 16
@@ -33,30 +33,30 @@ RULES.update(
 
 
 @rule("broadcast_in_dim")
-def _broadcast(code: Arrays, equation: JaxprEqn, a: np.ndarray) -> np.ndarray:
+def _broadcast(code: Arrays, equation: Equation, a: np.ndarray) -> np.ndarray:
     sizes = dict(zip(equation.params["broadcast_dimensions"], a.shape, strict=True))
     return a.transpose(np.argsort(list(sizes))).reshape([sizes.get(k, 1) for k in range(len(equation.params["shape"]))])
 
 
 @rule("iota")
-def _iota(code: Arrays, equation: JaxprEqn) -> np.ndarray:
+def _iota(code: Arrays, equation: Equation) -> np.ndarray:
     counts = np.indices(equation.params["shape"], sparse=True)[equation.params["dimension"]]
     return code.constants_of(counts, dtype_of(equation.outvars[0]))
 
 
 @rule("empty", "empty2")
-def _empty(code: Arrays, equation: JaxprEqn) -> int:
+def _empty(code: Arrays, equation: Equation) -> int:
     return code.constant(0, dtype_of(equation.outvars[0]))
 
 
 @rule("slice")
-def _slice(code: Arrays, equation: JaxprEqn, a: np.ndarray) -> np.ndarray:
+def _slice(code: Arrays, equation: Equation, a: np.ndarray) -> np.ndarray:
     params = equation.params
     return a[tuple(map(slice, params["start_indices"], params["limit_indices"], params["strides"] or [1] * a.ndim))]
 
 
 @rule("pad")
-def _pad(code: Arrays, equation: JaxprEqn, a: np.ndarray, padding: np.ndarray) -> np.ndarray:
+def _pad(code: Arrays, equation: Equation, a: np.ndarray, padding: np.ndarray) -> np.ndarray:
     result = np.full(shape_of(equation.outvars[0]), padding)
     places = [
         low + np.arange(n) * (gap + 1)
@@ -91,18 +91,20 @@ def _locate(code: Arrays, shape: Sequence[int], sizes: Sequence[int], starts: di
     return _Windows(start, np.zeros((), np.int64), inside, candidates)
 
 
+def _as_index(code: Arrays, nodes: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    if dtype == np.uint64:  # the upper half of its range would turn negative
+        nodes = apply(code, "min", dtype, nodes, code.constant(np.iinfo(INDEX).max, dtype))
+    return convert(code, nodes, dtype, INDEX)
+
+
 def _slice_windows(code: Arrays, shape: Sequence[int], sizes: Sequence[int], starts: Any, variables: Any) -> _Windows:
-    wide = []
-    for start, dtype in zip(starts, map(dtype_of, variables), strict=True):
-        if dtype == np.uint64:  # the upper half of its range would turn negative
-            start = apply(code, "min", dtype, start, code.constant(np.iinfo(INDEX).max, dtype))
-        wide.append(convert(code, start, dtype, INDEX))
+    wide = [_as_index(code, start, dtype_of(variable)) for start, variable in zip(starts, variables, strict=True)]
     offset = np.ravel_multi_index(tuple(np.indices(sizes)), shape) if len(shape) else np.zeros((), np.int64)
     return _locate(code, shape, sizes, dict(enumerate(wide)))._replace(offset=offset, inside=np.array(code.true))
 
 
 def _indexed_windows(
-    code: Arrays, equation: JaxprEqn, indices: np.ndarray, result: Sequence[int], numbers: Sequence[Any]
+    code: Arrays, equation: Equation, indices: np.ndarray, result: Sequence[int], numbers: Sequence[Any]
 ) -> _Windows:
     """The windows of a gather or a scatter, whose dimension numbers mirror each other."""
     window_axes, collapsed, indexed, operand_batch, index_batch = numbers[:5]
@@ -114,7 +116,7 @@ def _indexed_windows(
     sizes = [position[axis].size if axis in position else 1 for axis in range(len(shape))]
     position |= {axis: batch[k] for axis, k in zip(operand_batch, index_batch, strict=True)}
     offset = sum((place * math.prod(shape[axis + 1 :]) for axis, place in position.items()), np.zeros(result, np.int64))
-    indices = convert(code, indices, dtype_of(equation.invars[1]), INDEX)
+    indices = _as_index(code, indices, dtype_of(equation.invars[1]))
     windows = _locate(code, shape, sizes, {axis: np.asarray(indices[(*batch, k)]) for k, axis in enumerate(indexed)})
     clipped = equation.params["mode"] == GatherScatterMode.CLIP
     return windows._replace(offset=offset, inside=np.array(code.true) if clipped else windows.inside)
@@ -160,13 +162,13 @@ def _write(
 
 
 @rule("dynamic_slice")
-def _dynamic_slice(code: Arrays, equation: JaxprEqn, a: np.ndarray, *starts: np.ndarray) -> np.ndarray:
+def _dynamic_slice(code: Arrays, equation: Equation, a: np.ndarray, *starts: np.ndarray) -> np.ndarray:
     windows = _slice_windows(code, a.shape, equation.params["slice_sizes"], starts, equation.invars[1:])
     return _read(code, dtype_of(equation.outvars[0]), a, windows)
 
 
 @rule("dynamic_update_slice")
-def _dynamic_update(code: Arrays, equation: JaxprEqn, a: np.ndarray, update: np.ndarray, *starts: np.ndarray) -> Any:
+def _dynamic_update(code: Arrays, equation: Equation, a: np.ndarray, update: np.ndarray, *starts: np.ndarray) -> Any:
     if update.size == 0:
         return a
     windows = _slice_windows(code, a.shape, update.shape, starts, equation.invars[2:])
@@ -174,7 +176,7 @@ def _dynamic_update(code: Arrays, equation: JaxprEqn, a: np.ndarray, update: np.
 
 
 @rule("gather")
-def _gather(code: Arrays, equation: JaxprEqn, a: np.ndarray, indices: np.ndarray) -> np.ndarray:
+def _gather(code: Arrays, equation: Equation, a: np.ndarray, indices: np.ndarray) -> np.ndarray:
     dtype, params = dtype_of(equation.outvars[0]), equation.params
     windows = _indexed_windows(code, equation, indices, shape_of(equation.outvars[0]), params["dimension_numbers"])
     result = _read(code, dtype, a, windows)
@@ -184,7 +186,7 @@ def _gather(code: Arrays, equation: JaxprEqn, a: np.ndarray, indices: np.ndarray
 
 
 @rule("scatter", "scatter-add", "scatter_add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max")
-def _scatter(code: Arrays, equation: JaxprEqn, a: np.ndarray, indices: np.ndarray, updates: np.ndarray) -> np.ndarray:
+def _scatter(code: Arrays, equation: Equation, a: np.ndarray, indices: np.ndarray, updates: np.ndarray) -> np.ndarray:
     how = equation.primitive.name[len("scatter-") :]
     update = equation.params.get("update_jaxpr")
     if not how and update is not None and (update.eqns or update.outvars != update.invars[1:]):

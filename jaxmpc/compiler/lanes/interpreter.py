@@ -1,6 +1,7 @@
 """Walk a jaxpr, turning each equation into operations on nodes."""
 
 import collections
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -8,7 +9,8 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 from jaxmpc.compiler.lanes.arrays import Arrays
-from jaxmpc.compiler.lanes.code import Unsupported
+from jaxmpc.compiler.lanes.code import Unsupported, is_constant
+from jaxmpc.compiler.lanes.parameters import Equation, known_parameters
 
 Rule = Callable[..., Any]  # rule(code, equation, *operands) gives the nodes of one result, or a list for several
 RULES: dict[str, Rule] = {}
@@ -50,23 +52,29 @@ def interpret(code: Arrays, closed: Any, operands: Sequence[np.ndarray]) -> list
             return code.constants_of(np.asarray(variable.val), dtype_of(variable))
         return np.array(code.constant(np.asarray(variable.val)[()], dtype_of(variable)))
 
-    fusible = fusible_products(jaxpr)
+    products = added_products(jaxpr)
     for equation in jaxpr.eqns:
-        if equation.outvars and equation.outvars[0] in fusible:
+        if equation.outvars and equation.outvars[0] in products:
             continue
         product = None if len(equation.invars) != 2 or isinstance(equation.invars[1], Literal) else equation.invars[1]
-        if product in fusible:
-            operands = [read(variable) for variable in (equation.invars[0], *fusible[product].invars)]
-            results = [RULES["multiply_add"](code, equation, *operands)]
+        if product in products:
+            operands = [read(variable) for variable in (equation.invars[0], *products[product].invars)]
+            both = Equation(equation.primitive, known_parameters(products[product]), equation.invars, equation.outvars)
+            results = [RULES["multiply_add"](code, both, *operands)]
         else:
-            results = _apply(code, equation, [read(variable) for variable in equation.invars])
+            operands = [read(variable) for variable in equation.invars]
+            for k in _written_zeros(equation):
+                if not np.all(is_constant(operands[1 - k])):
+                    operands[k] = np.array(code.opaque(dtype_of(equation.invars[k]), int(operands[k])))
+            results = _apply(code, equation, operands)
         for variable, result in zip(equation.outvars, results, strict=True):
-            nodes[variable] = np.broadcast_to(np.asarray(result, np.int64), shape_of(variable))
+            result, shape = np.asarray(result, np.int64), shape_of(variable)
+            nodes[variable] = result if result.shape == shape else np.broadcast_to(result, shape)
     return [read(variable) for variable in jaxpr.outvars]
 
 
-def fusible_products(jaxpr: Any, least: int = 101) -> dict[Any, JaxprEqn]:
-    """Products of `least` elements or more that are only added to or taken from something, and need not be stored."""
+def added_products(jaxpr: Any, least: int = 101) -> dict[Any, JaxprEqn]:
+    """Products that are only added to or taken from something, and are `fusible` or have `least` elements or more."""
     operands = [variable for equation in jaxpr.eqns for variable in equation.invars]
     uses = collections.Counter(map(id, operands + list(jaxpr.outvars)))
     added = {id(equation.invars[1]) for equation in jaxpr.eqns if equation.primitive.name in ("add", "sub")}
@@ -76,7 +84,9 @@ def fusible_products(jaxpr: Any, least: int = 101) -> dict[Any, JaxprEqn]:
         if equation.primitive.name == "mul"
         and id(result := equation.outvars[0]) in added
         and uses[id(result)] == 1
-        and np.prod(shape_of(result)) >= least
+        and not _written_zeros(equation)
+        and (math.prod(shape_of(result)) >= least or known_parameters(equation)["fusible"])
+        and math.prod(shape_of(result)) > 0
         and all(dtype_of(variable) == dtype_of(result) for variable in equation.invars)
     }
 
@@ -94,17 +104,27 @@ def equations(closed: Any, seen: set[int] | None = None) -> Iterator[JaxprEqn]:
 
 
 def require_rules(closed: Any) -> None:
-    """Refuse at once a jaxpr with a primitive that has no rule."""
+    """Refuse at once a jaxpr with a primitive that has no rule, or a parameter that its rule does not know."""
     for equation in equations(closed):
         if equation.primitive.name not in RULES:
             raise Unsupported(f"it uses the operation `{equation.primitive.name}`")
+        known_parameters(equation)
+
+
+def _written_zeros(equation: JaxprEqn) -> list[int]:
+    """The operands that are a plain 0.0, as in `0.0 * x`. Such a zero is a number like any other, not structure."""
+    if equation.primitive.name not in ("add", "sub", "mul", "div"):
+        return []
+    literals = ((k, v) for k, v in enumerate(equation.invars) if isinstance(v, Literal) and not shape_of(v))
+    return [k for k, literal in literals if dtype_of(literal).kind == "f" and float(literal.val) == 0]
 
 
 def _apply(code: Arrays, equation: JaxprEqn, operands: list[np.ndarray]) -> list[Any]:
-    sizes = [np.prod(shape_of(variable), dtype=np.int64) for variable in equation.outvars]
+    sizes = [math.prod(shape_of(variable)) for variable in equation.outvars]
     if max(sizes, default=0) > _MOST_ELEMENTS:
         raise Unsupported("its arrays are too large")
     if not any(sizes):
         return [0] * len(sizes)
-    results = RULES[equation.primitive.name](code, equation, *operands)
+    known = Equation(equation.primitive, known_parameters(equation), equation.invars, equation.outvars)
+    results = RULES[equation.primitive.name](code, known, *operands)
     return results if equation.primitive.multiple_results else [results]

@@ -1,6 +1,6 @@
 """A jaxpr as a native kernel, with the buffers that carry its arguments in and its results out."""
 
-import re
+import math
 import threading
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -51,7 +51,7 @@ class Kernel:
         self._out_size = sum(place.size for place in self._results)
         self._translation = found = cached(lambda: self._translate(jaxpr), jaxpr, (self.batched, width))
         self.instructions = int(found.instructions)
-        self._function = load_function(found.native.tobytes(), found.library_functions.tolist())
+        self._function = load_function(found.native.tobytes())
         self._local = threading.local()
 
     def call_one(self, arguments: Sequence[Any]) -> list[np.ndarray]:
@@ -91,24 +91,22 @@ class Kernel:
         code, width = Arrays(self.width), self.width
         slots = code.allocate(sum(place.size for place in self._arguments))
         with np.errstate(all="ignore"), code.repeat("%groups") as group:
-            source = code.address(code.emit(f"mul i64 {group}, {self._in_size}"), "%in")
+            source = code.row_address(group, self._in_size, "%in")
             size = ("i64", str(8 * width * self._in_size))
             code.lines.append(
                 code.call("llvm.memcpy.p0.p0.i64", "void", ("ptr", "%ws"), ("ptr", source), size, ("i1", "0"))
             )
             operands = [slots[p.start : p.start + p.size].reshape(p.shape) for p in self._arguments]
             results = interpret(code, jaxpr, operands)
-            target = code.address(code.emit(f"mul i64 {group}, %stride"), "%out")
+            target = code.row_address(group, "%stride", "%out")
             for place, nodes in zip(self._results, results, strict=True):
                 code.copy(place.start + np.arange(place.size), nodes, place.dtype, into=target)
 
         constants = np.zeros((len(code.constant_slots), width), np.int64)
         for words, value in zip(constants, map(code.value, code.constant_slots), strict=True):
             words.view(stored_dtype(value.dtype))[:width] = -int(value) if value.dtype == BOOL else value
-        text, library_functions = _module(code)
         return Translation(
-            native=np.frombuffer(compile_text(text), np.uint8),
-            library_functions=np.array(sorted(library_functions), str),
+            native=np.frombuffer(compile_text(_module(code)), np.uint8),
             slots=np.array(code.slots),
             instructions=np.array(len(code.lines)),
             constant_slots=np.array(list(code.constant_slots.values()), int),
@@ -137,13 +135,12 @@ class Kernel:
 def _lay_out(variables: Sequence[Any]) -> list[_Place]:
     places, start = [], 0
     for variable in variables:
-        places.append(_Place(start, int(np.prod(shape_of(variable))), shape_of(variable), dtype_of(variable)))
+        places.append(_Place(start, math.prod(shape_of(variable)), shape_of(variable), dtype_of(variable)))
         start += places[-1].size
     return places
 
 
-def _module(code: Arrays) -> tuple[str, set[str]]:
-    """The whole text, and the functions of the C library that it calls."""
+def _module(code: Arrays) -> str:
     before, after = [], []
     if host()[0].startswith("x86_64"):
         # Flush subnormal numbers to zero, as XLA does: a settled loop is full of them, and they can be very slow.
@@ -153,6 +150,7 @@ def _module(code: Arrays) -> tuple[str, set[str]]:
         after = ["store i32 %old, ptr %mode", restore]
     declarations = "\n".join(sorted(code.declarations))
     parameters = "ptr noalias %ws, ptr noalias %tables, ptr %in, ptr noalias %out, i64 %groups, i64 %stride"
-    header = f'define void @kernel({parameters}) nounwind "probe-stack"="inline-asm" {{'
-    text = "\n".join([declarations, header, *before, *code.lines, *after, "ret void", "}"])
-    return text, set(re.findall(r"@(\w+)\(", declarations)) | ({"fmod", "fmodf"} if " frem " in text else set())
+    # A large frame must touch each page of the stack. Windows always does so, and takes this for a function's name.
+    probe = "" if "windows" in host()[0] else '"probe-stack"="inline-asm"'
+    header = f"define void @kernel({parameters}) nounwind {probe} {{"
+    return "\n".join([declarations, header, *before, *code.lines, *after, "ret void", "}"])

@@ -3,12 +3,12 @@
 import ctypes
 import functools
 import threading
-from collections.abc import Sequence
 from typing import Any
 
 import llvmlite.binding as llvm
 
 from jaxmpc.compiler.lanes.code import Unsupported
+from jaxmpc.compiler.lanes.symbols import undefined_symbols
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, *[ctypes.c_int64] * 2)
 _LLVM = threading.Lock()
@@ -39,15 +39,17 @@ def compile_text(text: str) -> bytes:
         return machine.emit_object(module)
 
 
-def load_function(native: bytes, library_functions: Sequence[str]) -> Any:
+def load_function(native: bytes) -> Any:
     """The function `kernel` of an object file. Calling it releases the GIL."""
     with _LLVM:
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
-        if missing := [name for name in library_functions if not llvm.address_of_symbol(name)]:
-            raise Unsupported(f"the C library's `{missing[0]}` was not found")
+        if missing := [name for name in sorted(undefined_symbols(native)) if not llvm.address_of_symbol(name)]:
+            raise Unsupported(f"it calls `{missing[0]}`, which this process lacks")
         engine.add_object_file(llvm.ObjectFileRef.from_data(native))
         engine.finalize_object()
-        function: Any = _SIGNATURE(engine.get_function_address("kernel"))
+        if not (address := engine.get_function_address("kernel")):
+            raise RuntimeError("the object file has no kernel")
+        function: Any = _SIGNATURE(address)
     function.engine = engine  # which owns the machine code
     return function
 

@@ -1,7 +1,12 @@
 """Operations on one element. Each is folded, simplified or reused where it can be, and emitted otherwise.
 
-Only a constant zero departs from IEEE arithmetic: 0 · x and 0 / x are zero whatever x is, and the sign of a zero
-result is not kept.
+Every operation rounds once, as it is written, and folding gives what the instruction would. Only `multiply_add`
+fuses, and only those may call it whose products no program can see: matrix products, exp, and sums in a
+`fusible` scope. A product that is fused in one place and rounded in another has two values, and k a − k b is then
+not zero where a = b.
+
+The one departure from IEEE arithmetic is the structural zero, a constant: 0 · x and 0 / x are zero whatever x is,
+and x ± 0 is x even if that is −0. `opaque` exempts a zero.
 """
 
 import math
@@ -11,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmpc.compiler.lanes.code import BOOL, DOUBLE, INDEX, Code, Node, element_type, is_constant
+from jaxmpc.compiler.lanes.code import BOOL, DOUBLE, INDEX, Code, Node, element_type, is_constant, stored_dtype
 
 # name: (how to fold it, its instruction on floats, on signed integers, on unsigned integers and booleans)
 _BINARY: dict[str, tuple[Callable[..., Any], str, str, str]] = {
@@ -44,10 +49,6 @@ _COLUMN = {"f": 1, "i": 2, "u": 3, "b": 3}
 
 
 class Scalars(Code):
-    def __init__(self, width: int) -> None:
-        super().__init__(width)
-        self._factors: dict[Node, tuple[Node, Node]] = {}
-
     def equals(self, node: Node, number: float) -> bool:
         return node < 0 and node & 1 == 1 and self.value(node) == number
 
@@ -62,12 +63,25 @@ class Scalars(Code):
             return simpler
         key = (name, a, b)
         if key not in self.known:
-            fused = self._fuse(name, dtype, a, b) if dtype.kind == "f" else None
-            instruction = fused or f"{row[_COLUMN[dtype.kind]]} {self._operand(a, dtype)}, {self.text(b, dtype)}"
-            self.known[key] = self.define(instruction)
-            if name == "mul":
-                self._factors[self.known[key]] = (a, b)
+            self.known[key] = self.define(
+                f"{row[_COLUMN[dtype.kind]]} {self._operand(a, dtype)}, {self.text(b, dtype)}"
+            )
         return self.known[key]
+
+    def multiply_add(self, dtype: np.dtype, a: Node, b: Node, rest: Node) -> Node:
+        """a b + rest, with one rounding. Deciding this here, not in LLVM, gives every kernel the same bits."""
+        a, b = max(a, b), min(a, b)
+        fixed = [self.value(node) for node in (a, b) if is_constant(node)]
+        if dtype.kind == "f" and len(fixed) == 2 and is_constant(rest):
+            return self.constant(_fused(*map(float, (*fixed, self.value(rest)))), dtype)
+        if dtype.kind != "f" or len(fixed) == 2 or 0 in fixed or 1 in fixed or self.equals(rest, 0):
+            return self.binary("add", dtype, rest, self.binary("mul", dtype, a, b))
+        texts = (self.text(node, dtype) for node in (a, b, rest))
+        return self._once(("fused", a, b, rest), lambda: self._intrinsic_call("fmuladd", dtype, *texts))
+
+    def opaque(self, dtype: np.dtype, a: Node) -> Node:
+        """The same value, which no simplification will recognize."""
+        return self._once(("opaque", a), lambda: f"bitcast {self._operand(a, dtype)} to {self.type(dtype)}")
 
     def select(self, dtype: np.dtype, condition: Node, a: Node, b: Node) -> Node:
         if is_constant(condition) or a == b:
@@ -128,13 +142,31 @@ class Scalars(Code):
             cast = "trunc" if target.itemsize < source.itemsize else "bitcast"
         return self._once((target, a), lambda: f"{cast} {self._operand(a, source)} to {self.type(target)}")
 
-    def library(self, name: str, fold: Callable[..., Any], dtype: np.dtype, *operands: Node) -> Node:
+    def fetch(self, dtype: np.dtype, slot: Node) -> Node:
+        """Load from a slot that differs from lane to lane."""
+        stored, integers, pointers = stored_dtype(dtype), self.type(INDEX), f"<{self.width} x ptr>"
+        lanes = ", ".join(f"i64 {lane * stored.itemsize}" for lane in range(self.width))
+        start = self.text(self.binary("mul", INDEX, slot, self.constant(8 * self.width, INDEX)), INDEX)
+        addresses = self.emit(
+            f"getelementptr i8, ptr %ws, {integers} {self.emit(f'add {integers} {start}, <{lanes}>')}"
+        )
+        vector, instruction = self.type(stored), ""
+        element = vector[vector.index("x") + 2 : -1]
+        for lane in range(self.width):
+            so_far = self.emit(instruction) if lane else "poison"
+            address = self.emit(f"extractelement {pointers} {addresses}, i32 {lane}")
+            instruction = (
+                f"insertelement {vector} {so_far}, {element} {self.emit(f'load {element}, ptr {address}')}, i32 {lane}"
+            )
+        return self.convert(stored, BOOL, self.define(instruction)) if dtype == BOOL else self.define(instruction)
+
+    def library(self, name: str, dtype: np.dtype, *operands: Node) -> Node:
         """A function of the C library, called for each lane in double precision."""
         operands = tuple(self.convert(dtype, DOUBLE, a) for a in operands)
-        if all(map(is_constant, operands)):
-            return self.constant(fold(*map(self.value, operands)), dtype)
         if name == "exp":
             return self.convert(DOUBLE, dtype, self._exp(*operands))
+        if all(map(is_constant, operands)):
+            return self.constant(_library_value(name, *map(self.value, operands)), dtype)
 
         def lane_by_lane() -> str:
             vector, texts, instruction = self.type(DOUBLE), [self.text(a, DOUBLE) for a in operands], ""
@@ -150,12 +182,18 @@ class Scalars(Code):
     def _exp(self, x: Node) -> Node:
         """exp on all lanes at once, to an ulp or two: reaction rates make it the commonest function in a model."""
 
+        def nodes(*operands: Node | float) -> list[Node]:
+            return [self.constant(a, DOUBLE) if isinstance(a, float) else a for a in operands]
+
         def op(name: str, *operands: Node | float) -> Node:
-            return self.binary(
-                name, DOUBLE, *(self.constant(a, DOUBLE) if isinstance(a, float) else a for a in operands)
-            )
+            return self.binary(name, DOUBLE, *nodes(*operands))
+
+        def fused(*operands: Node | float) -> Node:
+            return self.multiply_add(DOUBLE, *nodes(*operands))
 
         def power_of_two(k: Node) -> Node:
+            if is_constant(k):
+                return self.constant(2.0 ** self.value(k), DOUBLE)
             biased = self._operand(op("add", k, 2.0**52 + 1023), DOUBLE)  # its low bits are the exponent
             bits = self.binary("shl", INDEX, self.define(f"bitcast {biased} to {self.type(INDEX)}"), shift)
             return self.define(f"bitcast {self._operand(bits, INDEX)} to {self.type(DOUBLE)}")
@@ -164,10 +202,10 @@ class Scalars(Code):
             low, high, shift = self.constant(-750.0, DOUBLE), self.constant(710.0, DOUBLE), self.constant(52, INDEX)
             bounded = self.extreme(False, DOUBLE, high, self.extreme(True, DOUBLE, low, x))
             k = self.intrinsic("roundeven", DOUBLE, op("mul", bounded, 1 / math.log(2)))
-            r = op("sub", op("sub", bounded, op("mul", k, 0.6931471803691238)), op("mul", k, 1.9082149292705877e-10))
-            series = self.constant(0.0, DOUBLE)
-            for degree in range(13, -1, -1):
-                series = op("add", op("mul", series, r), 1 / math.factorial(degree))
+            r = fused(k, -1.9082149292705877e-10, fused(k, -0.6931471803691238, bounded))
+            series = self.constant(1 / math.factorial(13), DOUBLE)
+            for degree in range(12, -1, -1):
+                series = fused(series, r, 1 / math.factorial(degree))
             half = self.intrinsic("floor", DOUBLE, op("mul", k, 0.5))  # two factors reach the ends of the range
             self.known["exp", x] = op("mul", op("mul", series, power_of_two(half)), power_of_two(op("sub", k, half)))
         return self.known["exp", x]
@@ -181,20 +219,9 @@ class Scalars(Code):
                 return a
             if b == self.true and name in ("and", "or"):
                 return a if name == "and" else b
-        elif dtype.kind == "f" and self.equals(a, 0) and name in ("sub", "div"):
-            return self.negate(dtype, b) if name == "sub" else a
+        elif name == "div" and dtype.kind == "f" and self.equals(a, 0):
+            return a
         return None
-
-    def _fuse(self, name: str, dtype: np.dtype, a: Node, b: Node) -> str | None:
-        """A sum with a product as one instruction. Deciding here, not in LLVM, gives every kernel the same rounding."""
-        if name not in ("add", "sub") or a == b or (a not in self._factors and b not in self._factors):
-            return None
-        if b in self._factors:
-            (p, q), rest = self._factors[b], a
-            q = self.negate(dtype, q) if name == "sub" else q
-        else:
-            (p, q), rest = self._factors[a], self.negate(dtype, b) if name == "sub" else b
-        return self._intrinsic_call("fmuladd", dtype, *(self.text(node, dtype) for node in (p, q, rest)))
 
     def _once(self, key: tuple[Any, ...], instruction: Callable[[], str]) -> Node:
         if key not in self.known:
@@ -213,3 +240,20 @@ class Scalars(Code):
     def _intrinsic_call(self, name: str, dtype: np.dtype, *texts: str) -> str:
         vector = self.type(dtype)
         return self.call(f"llvm.{name}.{self._suffix(dtype)}", vector, *((vector, text) for text in texts))
+
+
+def _fused(a: float, b: float, rest: float) -> float:
+    """a b + rest, rounded once: Python divides integers exactly."""
+    try:
+        (p, q), (r, s), (t, u) = a.as_integer_ratio(), b.as_integer_ratio(), rest.as_integer_ratio()
+        return (p * r * u + t * q * s) / (q * s * u)
+    except (OverflowError, ValueError):  # not finite
+        return a * b + rest
+
+
+def _library_value(name: str, *arguments: float) -> float:
+    """`math` calls the same library as the kernel; NumPy rounds in its own way."""
+    try:
+        return getattr(math, name)(*arguments)
+    except (OverflowError, ValueError):  # not finite
+        return getattr(np, "power" if name == "pow" else name.replace("a", "arc", name[0] == "a"))(*arguments)

@@ -31,15 +31,14 @@ def tiled_product(code: Arrays, dtype: np.dtype, a: np.ndarray, b: np.ndarray) -
         bases = [code.address(code.look_up(start, tile)) for start in starts]
         with code.accumulate(code.look_up(stop - first, tile), [zero] * slots[0].size, dtype) as (term, sums):
             of_a, of_b = (
-                code.address(code.emit(f"mul i64 {term}, {size}"), base)
-                for base, size in zip(bases, (_ROWS, _COLUMNS), strict=True)
+                code.row_address(term, size, base) for base, size in zip(bases, (_ROWS, _COLUMNS), strict=True)
             )
             held = [code.load(code.address(row, of_a), dtype) for row in range(_ROWS)]
             for column in range(_COLUMNS):  # loaded one at a time, or the sums would be spilled
                 factor = code.load(code.address(column, of_b), dtype)
                 for row, k in enumerate(range(column, len(sums), _COLUMNS)):
-                    sums[k] = code.binary("add", dtype, sums[k], code.binary("mul", dtype, held[row], factor))
-        code.copy(slots[0], np.array(sums), dtype, into=code.address(code.emit(f"mul i64 {tile}, {slots[0].size}")))
+                    sums[k] = code.multiply_add(dtype, held[row], factor, sums[k])
+        code.copy(slots[0], np.array(sums), dtype, into=code.row_address(tile, slots[0].size))
 
     result = np.full((len(left), _ROWS, len(right), _COLUMNS), zero)
     result[i, :, j, :] = slots

@@ -1,0 +1,78 @@
+"""JAXMPC_BACKEND=check: run every problem on XLA as well, and report results that rounding cannot explain."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmpc.compiler.lanes import Kernel
+
+_NUDGES = 12  # runs of XLA that measure how much a problem amplifies rounding
+_NUDGE = 1000  # their largest relative change of an argument, in units of the last place
+
+
+class BackendDisagreement(RuntimeWarning):
+    """The lane compiler and XLA gave different results."""
+
+
+class CheckedKernel(NamedTuple):
+    """Is called like its kernel, and returns that one's results."""
+
+    kernel: Kernel
+    on_xla: Callable[[Sequence[Any]], list[np.ndarray]]  # for one problem
+    name: Callable[[int], str]  # of a result
+
+    def call_one(self, arguments: Sequence[Any]) -> list[np.ndarray]:
+        results = self.kernel.call_one(arguments)
+        self._agrees(arguments, dict(enumerate(results)))
+        return results
+
+    def call_many(self, arguments: Sequence[Any], count: int, wanted: Sequence[int]) -> list[np.ndarray]:
+        results, arrays = self.kernel.call_many(arguments, count, wanted), list(map(np.asarray, arguments))
+        for row in range(count):
+            own = [a[row] if varies else a for a, varies in zip(arrays, self.kernel.batched, strict=True)]
+            if not self._agrees(own, {k: result[row] for k, result in zip(wanted, results, strict=True)}):
+                break
+        return results
+
+    def _agrees(self, arguments: Sequence[Any], found: dict[int, np.ndarray]) -> bool:
+        expected, generator = self.on_xla(arguments), np.random.default_rng(0)
+        suspect = {k: wrong for k in found if (wrong := _differ(found[k], expected[k])).any()}
+        for _ in range(_NUDGES):
+            if not suspect:
+                return True
+            # An unstable loop, a residual or a count of iterations moves as much when the arguments barely do.
+            nudged = self.on_xla([_nudged(np.asarray(argument), generator) for argument in arguments])
+            suspect = {k: wrong & _differ(found[k], expected[k], nudged[k]) for k, wrong in suspect.items()}
+            suspect = {k: wrong for k, wrong in suspect.items() if wrong.any()}
+        for k, wrong in suspect.items():
+            place = tuple(np.argwhere(wrong)[0].tolist())
+            warnings.warn(
+                f"The lane compiler and XLA disagree on {self.name(k)}{list(place) or ''}: {found[k][place]} against "
+                f"{expected[k][place]}. {sum(map(np.sum, suspect.values()))} numbers differ by more than rounding "
+                "explains. Set JAXMPC_BACKEND=xla, and please report this.",
+                BackendDisagreement,
+                stacklevel=2,
+            )
+            return False
+        return True
+
+
+def _differ(found: np.ndarray, expected: np.ndarray, nudged: np.ndarray | None = None) -> np.ndarray:
+    """Which elements differ in the first half of their digits, and by ten times more than `nudged` does."""
+    same = (found == expected) | ((found != found) & (expected != expected))
+    with np.errstate(all="ignore"):
+        wide, eps = expected.astype(float), np.finfo(expected.dtype).eps if expected.dtype.kind == "f" else 0.0
+        allowed = eps**0.5 * np.abs(wide) + _NUDGE * eps
+        if nudged is not None:
+            same |= (found == nudged) | ((found != found) & (nudged != nudged))
+            allowed += 10 * np.abs(nudged - wide)
+        return ~(same | ((np.abs(found - wide) < allowed) & np.isfinite(allowed)))
+
+
+def _nudged(array: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """Away from zero, so that a whole number still truncates to itself."""
+    if array.dtype.kind != "f":
+        return array
+    return (array * (1 + _NUDGE * np.finfo(array.dtype).eps * generator.random(array.shape))).astype(array.dtype)

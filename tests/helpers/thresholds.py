@@ -1,0 +1,18 @@
+"""Steer the lane compiler in tests."""
+
+import random
+
+from jaxmpc.compiler.lanes import arithmetic, arrays, control, indexing, kernel
+
+
+def lower_thresholds(monkeypatch, seed):
+    """So that small programs take the paths of large ones."""
+    pick = random.Random(seed).choice
+    monkeypatch.setattr(kernel, "cached", lambda translate, *_: translate())  # its key knows nothing of these
+    unrolled = pick([0, 4, 12, 40])
+    monkeypatch.setattr(arrays, "MOST_UNROLLED", unrolled)
+    monkeypatch.setattr(control, "MOST_UNROLLED", unrolled)
+    monkeypatch.setattr(arithmetic, "_LEAST_TILED", pick([1, 1, 1000]))
+    monkeypatch.setattr(arithmetic, "_LONGEST_ROW", pick([2, 7, 128]))
+    monkeypatch.setattr(indexing, "_MOST_COMPARED", pick([0, 0, 16]))
+    monkeypatch.setattr("jaxmpc.compiler.lanes.carry._LEAST_IN_PLACE", pick([1, 25]))

@@ -14,7 +14,7 @@ import jaxmpc as jm
 
 RELEASED = json.loads((Path(__file__).parent / "files" / "32123cb" / "interface.json").read_text())
 # (function, argument) whose default gave wrong results and was corrected.
-CORRECTED_DEFAULTS = set()
+CORRECTED_DEFAULTS = {("LinearMPC", "violation_price"), ("SuccessiveLinearMPC", "violation_price")}
 
 
 def test_every_name_is_still_public():

@@ -8,19 +8,20 @@ import numpy as np
 
 from jaxmpc.estimators.base import AbstractEstimator
 from jaxmpc.estimators.wrapper import AbstractWrapper
+from jaxmpc.identification.blind import search_blind
 from jaxmpc.identification.likelihood import OpenLoop
 from jaxmpc.identification.problem import Problem
 from jaxmpc.identification.recipe import ForLog, Recipe
 from jaxmpc.identification.result import Fit
-from jaxmpc.identification.scoring import Point
-from jaxmpc.identification.uncertainty import Uncertainty, assess
+from jaxmpc.identification.scoring import Ending, Point
+from jaxmpc.identification.uncertainty import INSIGNIFICANT, Uncertainty, assess
 from jaxmpc.logs.columns import Columns
 from jaxmpc.logs.text import LogWarning
 from jaxmpc.models.base import AbstractModel, require_single
 from jaxmpc.support.counts import whole_number
 from jaxmpc.support.pytrees import is_traced
 
-_INSIGNIFICANT = 1.92  # a loss of log-likelihood that a test at the 5 % level accepts
+_MOST_ROUNDS = 8  # of searching for the parameters without a slope, and then descending in the others
 
 
 def fit(
@@ -74,17 +75,27 @@ def fit(
     return result
 
 
-def _solve(problem: Problem, start: Point, max_steps: int) -> tuple[Point, Uncertainty, bool, int]:
+def _solve(problem: Problem, start: Point, max_steps: int) -> tuple[Point, Uncertainty, Ending, int]:
     """An unidentifiable parameter may drift anywhere, so it goes back to its guess if that fits as well."""
-    point, converged, steps = problem.solve(start, max_steps)
+    point, ending, steps = problem.solve(start, max_steps)
+    origin, blind = start.values, np.zeros(len(start.values), bool)
+    for _ in range(_MOST_ROUNDS):
+        found, blind = search_blind(problem, point, assess(problem, point).unidentifiable & problem.is_parameter)
+        if found is point:
+            break
+        origin = np.where(found.values != point.values, found.values, origin)
+        point, ending, more = problem.solve(found, max_steps)
+        steps += more
+    start = start if origin is start.values else problem.evaluate(origin)
     best, hidden, free = point.cost, assess(problem, point).unidentifiable, np.ones(len(point.values), bool)
     for place in np.flatnonzero(hidden & problem.is_parameter):
         free[place] = False
         if point.values[place] != start.values[place]:
-            held = problem.solve(start, max_steps, free)
-            if held[0].cost < best + _INSIGNIFICANT:
-                point, converged, steps = held[0], held[1], steps + held[2]
+            held = problem.solve(start, max_steps, free) if start.finite else None
+            if held is not None and held[0].cost < best + INSIGNIFICANT:
+                point, ending, steps = held[0], held[1], steps + held[2]
             else:
                 free[place] = True
     uncertainty = assess(problem, point)
-    return point, uncertainty._replace(unidentifiable=uncertainty.unidentifiable | ~free), converged, steps
+    hidden = uncertainty.unidentifiable | ~free
+    return point, uncertainty._replace(unidentifiable=hidden, blind=blind & hidden), ending, steps

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxmpc.identification.likelihood import Candidate, Score, score
-from jaxmpc.identification.scoring import Point, minimize
+from jaxmpc.identification.likelihood import Candidate, OpenLoop, Score, score
+from jaxmpc.identification.scoring import Ending, Point, minimize
 from jaxmpc.logs.align import Log
 from jaxmpc.models import signals
 from jaxmpc.models.parameters import choose_elements, element_names
+from jaxmpc.support.status import Status
 
 
 class Problem:
@@ -44,6 +45,8 @@ class Problem:
         for k, sensor in enumerate(logs[0].measured):
             if (name := f"measurement_cov[{sensor}]") in self.names:
                 self.sensors[k] = self.names.index(name)
+                if isinstance(estimator, OpenLoop):  # whose variance of 1 is nobody's guess, and has no unit
+                    self.guess[self.sensors[k]] = max(floor[k], self.guess[self.sensors[k]])
                 self.lower[self.sensors[k]] = min(floor[k], self.guess[self.sensors[k]])
 
     def bound(self, bounds: Mapping[str, Any]) -> None:
@@ -78,7 +81,7 @@ class Problem:
             values[place] = max(squares[sensor], self.lower[place])
         return self.evaluate(values)
 
-    def solve(self, start: Point, max_steps: int, free: Any = True) -> tuple[Point, bool, int]:
+    def solve(self, start: Point, max_steps: int, free: Any = True) -> tuple[Point, Ending, int]:
         bounds = np.where(free, self.lower, start.values), np.where(free, self.upper, start.values)
         return minimize(self.evaluate, start, bounds, self.is_variance, max_steps)
 
@@ -90,6 +93,20 @@ class Problem:
                 sample = int(np.argmax(~(size < np.finfo(one.residual.dtype).max ** 0.4)))
                 raise ValueError(
                     f"With the starting values, the model or its derivatives are not finite on {log.name} from "
-                    f"t = {log.t[sample]:g}. Start from better values or another x0, raise `substeps`, or for an "
-                    "unstable process fit a filter, such as jm.EKF(model, state_cov=...), in place of the model."
+                    f"t = {log.t[sample]:g}. {_remedy(one, sample)}"
                 )
+
+
+def _remedy(one: Score, sample: int) -> str:
+    """For a log whose residuals are lost from `sample` on."""
+    if np.max(np.abs(one.residual[:sample]), initial=0) < np.finfo(one.residual.dtype).max ** 0.1:
+        remedy = (
+            "Look for a root, logarithm or fractional power of a number that is not positive, or a division by zero, "
+            "and start from other values or another x0."
+        )
+    else:
+        remedy = (
+            "The simulation runs away: start from better values, or for an unstable process fit a filter, such as "
+            "jm.EKF(model, state_cov=...), in place of the model."
+        )
+    return f"{Status.STEP_TOO_LONG.advice} Otherwise: {remedy}" if Status.STEP_TOO_LONG in one.status else remedy

@@ -11,7 +11,7 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxmpc.identification.likelihood import OpenLoop, score
 from jaxmpc.identification.problem import Problem
 from jaxmpc.identification.recipe import Recipe
-from jaxmpc.identification.scoring import Point
+from jaxmpc.identification.scoring import Ending, Point
 from jaxmpc.identification.uncertainty import Uncertainty
 from jaxmpc.logs.align import Log
 from jaxmpc.logs.columns import Columns
@@ -64,11 +64,11 @@ class Fit:
     """
 
     def __init__(
-        self, recipe: Recipe, problem: Problem, point: Point, uncertainty: Uncertainty, converged: bool, steps: int
+        self, recipe: Recipe, problem: Problem, point: Point, uncertainty: Uncertainty, converged: Ending, steps: int
     ) -> None:
         self._recipe, self._problem, self._point = recipe, problem, point
-        self._uncertainty = uncertainty
-        self.converged, self.steps, self.log_likelihood = converged, steps, -point.cost
+        self._uncertainty, self._stalled = uncertainty, converged == "stalled"
+        self.converged, self.steps, self.log_likelihood = converged == "converged", steps, -point.cost
         self.logs: tuple[Log, ...] = tuple(problem.logs)
         values = point.values[problem.places[0]].astype(signals.float_dtype())
         fitted = problem.candidates[0].estimator_at(jnp.asarray(values))
@@ -78,7 +78,7 @@ class Fit:
         self.covariance = np.where(hidden[:, None] | hidden, np.nan, covariance)
         self.values = dict(zip(problem.names, point.values.tolist(), strict=True))
         self.standard_errors = dict(zip(problem.names, errors.tolist(), strict=True))
-        self.unidentifiable = self._named(hidden & problem.is_parameter)
+        self.unidentifiable = self._named(hidden & problem.is_parameter & ~uncertainty.blind)
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """Confidence intervals. Those of variances are symmetric in the logarithm."""
@@ -153,10 +153,23 @@ class Fit:
     def concerns(self) -> list[str]:
         """What should be put right before the fit is trusted. `fit` gives each as a warning."""
         problem, point, found = self._problem, self._point, []
-        if not self.converged:
+        if self._stalled:
+            found.append(
+                "The fit has stalled: no small change improves it, although its slope is not zero. That is an optimum "
+                "at a kink or a jump (`abs`, `clip`, `where`), at the edge of where the model is finite, or at the "
+                "accuracy of the numbers. Fit from other starting values to see whether it is the best."
+            )
+        elif not self.converged:
             found.append(
                 f"The fit stopped after {self.steps} steps without converging. Raise `max_steps`, start from better "
                 "values, fit fewer `params` or give them `bounds`."
+            )
+        if blind := self._named(self._uncertainty.blind):
+            found.append(
+                f"The gradient cannot see {signals.listing(blind)}: there is no slope, although a finite change "
+                "matters, as for the threshold of a `where`. What is given is at best the result of a coarse search, "
+                "without a standard error, and the other errors take it as exact. Smooth the switch, for instance "
+                "with jax.nn.sigmoid, to fit it properly."
             )
         if self.unidentifiable:
             found.append(

@@ -5,12 +5,13 @@ not take the information matrix, which is what brings a fit down to a few dozen 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 Vector = Float[np.ndarray, "n"]
+Ending = Literal["converged", "stalled", "out of steps"]
 
 # In units of log-likelihood: a gain of g is a distance of √(2g) standard errors.
 _CONVERGED, _GOOD_ENOUGH = 1e-7, 2e-2
@@ -36,8 +37,8 @@ def minimize(
     bounds: tuple[Vector, Vector],
     positive: Bool[np.ndarray, "n"],
     max_steps: int,
-) -> tuple[Point, bool, int]:
-    """The best point, whether it is a minimum, and the steps tried. `positive` unknowns near zero only by degrees."""
+) -> tuple[Point, Ending, int]:
+    """The best point, why the search ended, and the steps tried. `positive` unknowns near zero only by degrees."""
     damping, growth, steps, costs = 1e-2, 2.0, 0, []
     while True:
         lower = np.where(positive, np.maximum(bounds[0], point.values / _MOST_SHRINKING), bounds[0])
@@ -46,7 +47,9 @@ def minimize(
         stalled = damping > _MOST_DAMPING or (steps > _PATIENCE and costs[-_PATIENCE] - point.cost < _GOOD_ENOUGH / 20)
         if left < _CONVERGED or steps == max_steps or stalled:
             # Beside a direction that the data hardly see, the undamped step promises more than any step gives.
-            return point, min(left, 100 * _step(point, lower, bounds[1], 1e-6)[1]) < _GOOD_ENOUGH, steps
+            if min(left, 100 * _step(point, lower, bounds[1], 1e-6)[1]) < _GOOD_ENOUGH:
+                return point, "converged", steps
+            return point, "stalled" if stalled else "out of steps", steps
         values, promised = _step(point, lower, bounds[1], damping)
         trial, steps = evaluate(values), steps + 1
         if trial.finite and trial.cost < point.cost:

@@ -11,6 +11,7 @@ from jaxmpc.models import signals
 
 Matrix = Float[np.ndarray, "n n"]
 
+INSIGNIFICANT = 1.92  # a loss of log-likelihood that a test at the 5 % level accepts
 _HOPELESS = 3.0  # a standard error this many times both the estimate and the guess
 _LONGEST_MEMORY = 20
 
@@ -23,6 +24,7 @@ class Uncertainty(NamedTuple):
     unidentifiable: Bool[np.ndarray, "n"]
     correlated: bool  # whether residuals are correlated in time
     freedom: int
+    blind: Bool[np.ndarray, "n"]  # those of the unidentifiable that lack only a slope, and do matter
 
     def covariance(self, assumed: Float[np.ndarray, "n"] | None = None) -> Matrix:
         """`assumed` gives the unidentifiable unknowns a standard deviation from outside. Without it they get none."""
@@ -48,7 +50,8 @@ def assess(problem: Problem, point: Point) -> Uncertainty:
     inverse, hidden = _inverse(point.information)
     size = np.maximum(np.abs(point.values), np.abs(problem.guess))
     hopeless = problem.is_parameter & (problem.guess != 0) & (np.diag(inverse) > (_HOPELESS * size) ** 2)
-    return Uncertainty(point.information, scatter * max(readings / freedom, 1), hidden | hopeless, correlated, freedom)
+    scatter *= max(readings / freedom, 1)
+    return Uncertainty(point.information, scatter, hidden | hopeless, correlated, freedom, np.zeros_like(hidden))
 
 
 def _inverse(information: Matrix) -> tuple[Matrix, Bool[np.ndarray, "n"]]:

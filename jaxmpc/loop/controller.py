@@ -2,18 +2,21 @@
 
 import os
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from jax.export import Exported
 from jaxtyping import Array, Float
 
 from jaxmpc.estimators.base import AbstractEstimator
+from jaxmpc.loop import oversights
 from jaxmpc.loop.law import AbstractControlLaw, ControllerState, StepInfo
 from jaxmpc.loop.online import exporting, runner, saving
+from jaxmpc.loop.online.watch import watch_of
+from jaxmpc.loop.run import rounding_of_limits
 from jaxmpc.models.signals import PerSignal
 from jaxmpc.planners.base import AbstractPlanner
-from jaxmpc.support.status import Status
+from jaxmpc.support.status import Status, advice_on
 
 
 class Controller(AbstractControlLaw):
@@ -34,12 +37,20 @@ class Controller(AbstractControlLaw):
 
     def init(self) -> ControllerState:
         """The state before the first sample: at the model's operating point."""
+        watch_of(self).restart()
         return runner.init(self)
+
+    def replace(self, **values: Any) -> Self:
+        """A copy with other weights, covariances or limits. It runs on from the same state, without recompiling."""
+        copy = AbstractControlLaw.replace(self, **values)
+        watch_of(copy, watch_of(self))
+        return copy  # pyright: ignore[reportReturnType]
 
     def compile(self) -> Self:
         """Compile `step` now, so that the first sample is as quick as the rest. Returns the controller."""
         ready = runner.concrete_runner(self, "compiled")
         ready.step(ready.first_state, ready.reader.blank)
+        oversights.compile_checks(self.planner)
         return self
 
     def step(
@@ -58,14 +69,18 @@ class Controller(AbstractControlLaw):
             disturbance: The measured disturbances now, or a preview that starts now. One left out keeps its value.
             applied: The input that really acted since the last step, if it was not the one returned.
         """
-        return runner.step(self, state, y, setpoint, disturbance, applied)
+        results = runner.step(self, state, y, setpoint, disturbance, applied)
+        if type(results[0]) is np.ndarray:  # not traced
+            watch_of(self).after_step(self.planner, setpoint, state, results[1], results[2])
+        return results
 
     def report(self, info: StepInfo) -> str:
         """A step in words: each flag with what to try, and the limits that the plan has to break."""
-        lines = [f"{flag.name}: {flag.advice}" for flag in Status(int(info.status))]
-        violation = np.asarray(info.violation)
-        for name, breach in zip(self.planner.limit_names, violation, strict=True):
-            if breach > np.finfo(violation.dtype).eps ** 0.5:
+        status, names = Status(int(info.status)), self.planner.limit_names
+        lines = [f"{flag.name}: {advice_on(flag, status)}" for flag in status]
+        floors = rounding_of_limits(names, self.model.outputs, info.predicted_outputs)
+        for name, breach, floor in zip(names, np.asarray(info.violation), floors, strict=True):
+            if breach > floor:
                 lines.append(f"The plan breaks {name} by {breach:.4g}.")
         return "\n".join(lines) or Status.OK.advice
 

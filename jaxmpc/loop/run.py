@@ -7,15 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmpc.models.signals import Names
+from jaxmpc.models.signals import Names, listing
 from jaxmpc.planners.base import Limits
 from jaxmpc.support.drawing import draw
 from jaxmpc.support.pytrees import is_traced
-from jaxmpc.support.status import Status
+from jaxmpc.support.status import Status, advice_on
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+
+class RunWarning(UserWarning):
+    """A run had a status flag, and the message is its `report()`; or the controller overlooks a setpoint or input."""
 
 
 class Labels(NamedTuple):
@@ -30,11 +34,20 @@ class Labels(NamedTuple):
     limits: Names
     units: tuple[tuple[str, str], ...]
     dt: float
+    constraints: Names = ()  # the columns of `constraint_violation`
+    estimated: Names = ()  # the model's states that the plant lacks, for which those constraints saw the estimates
 
     def axis(self, name: str) -> str:
         """A signal's name with its unit."""
         unit = dict(self.units).get(name)
         return f"{name} [{unit}]" if unit else name
+
+    def caveats(self) -> list[str]:
+        """Where the constraints could not be judged on the plant."""
+        lacking = (
+            f"The plant has no state {listing(self.estimated)}, so `constraints` are judged on the estimate there."
+        )
+        return [lacking] if self.estimated else []
 
 
 class Run(eqx.Module):
@@ -56,6 +69,8 @@ class Run(eqx.Module):
     y_scale: Float[Array, "y"]
     limits: Limits
     labels: Labels = eqx.field(static=True)
+    # By how much the plant breaks each of the planner's `constraints`, and the plan each of its `terminal_constraints`.
+    constraint_violation: Float[Array, "steps constraints"] | None = None
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -85,20 +100,33 @@ class Run(eqx.Module):
         raise KeyError(f"The run has no signal {name!r}; it has {', '.join(known)}.")
 
     def report(self) -> str:
-        """What went wrong, at which samples, and what to try; also the soft limits that the plans had to break."""
-        status, lines = np.asarray(self.status), []
-        violation = np.asarray(self.predicted_violation)
+        """What went wrong, at which samples, and what to try; also the limits and constraints that were broken."""
+        status, labels, lines = np.asarray(self.status), self.labels, []
         for flag in Status:
             samples = np.flatnonzero(status & flag.value)
             if len(samples):
                 where = f"sample {samples[0]} (t = {self.t[samples[0]]:g})"
-                lines.append(f"{flag.name} at {where}, {len(samples)} of {len(status)} samples in all. {flag.advice}")
-        noticeable = np.finfo(violation.dtype).eps ** 0.5
-        for name, breach in zip(self.labels.limits, violation.T, strict=True):
-            samples = np.flatnonzero(breach > noticeable)
-            if len(samples):
+                advice = advice_on(flag, int(np.bitwise_or.reduce(status[: samples[0] + 1])))
+                lines.append(f"{flag.name} at {where}, {len(samples)} of {len(status)} samples in all. {advice}")
+        floors = rounding_of_limits(labels.limits, labels.outputs, self.y)
+        for name, breach, floor in zip(labels.limits, np.asarray(self.predicted_violation).T, floors, strict=True):
+            if len(samples := np.flatnonzero(breach > floor)):
                 lines.append(f"The plans break {name} by up to {np.nanmax(breach):.4g}, first at sample {samples[0]}.")
-        return "\n".join(lines) or "Every sample is OK."
+        lines += self._broken_constraints()
+        return "\n".join([*(lines or ["Every sample is OK."]), *labels.caveats()])
+
+    def _broken_constraints(self) -> list[str]:
+        lines, running = [], np.asarray(self.status) & Status.DIVERGED.value == 0
+        for k, name in enumerate(self.labels.constraints):
+            if not name.startswith("terminal"):  # those are among the plans' breaches
+                breach = np.asarray(self.constraint_violation)[:, k]
+                if len(samples := np.flatnonzero(breach > 0)):
+                    lines.append(
+                        f"The run breaks {name} by up to {np.nanmax(breach):.4g}, first at sample {samples[0]}."
+                    )
+                if len(samples := np.flatnonzero(np.isnan(breach) & running)):
+                    lines.append(f"The run makes {name} NaN, first at sample {samples[0]}.")
+        return lines
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row a sample. Columns are the signals' names, and such as "setpoint[T]" and "estimate[T]"."""
@@ -113,6 +141,7 @@ class Run(eqx.Module):
             ("setpoint[{}]", labels.outputs, self.setpoint),
             ("measurement[{}]", labels.measured, self.measurement),
             ("estimate[{}]", labels.estimates, self.estimate),
+            ("violation[{}]", labels.constraints, self.constraint_violation if labels.constraints else self.x[:, :0]),
         ):
             for name, column in zip(names, np.asarray(table).T, strict=True):
                 title = pattern.format(name)
@@ -127,3 +156,16 @@ class Run(eqx.Module):
         """Outputs with setpoints and limits, inputs as stairs, and the estimates."""
         figure: Any = draw(self, estimates)
         return figure
+
+
+def tolerance(dtype: Any) -> float:
+    """The breach of a limit, relative to the size of its signal, that the solvers' accuracy explains."""
+    return 100 * float(np.finfo(dtype).eps) ** 0.5 if dtype == np.float64 else 1e-5
+
+
+def rounding_of_limits(limits: Names, outputs: Names, y: Float[Any, "samples y"]) -> list[float]:
+    """For each of a planner's `limit_names`, the predicted breach that is only the rounding of outputs like `y`."""
+    y = np.abs(np.asarray(y))
+    floors = np.finfo(y.dtype).eps ** 0.5 * np.max(y, axis=0, where=np.isfinite(y), initial=0)
+    known = {f"y_{side}[{name}]": floor for side in ("min", "max") for name, floor in zip(outputs, floors, strict=True)}
+    return [known.get(name, 0.0) for name in limits]

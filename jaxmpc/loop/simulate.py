@@ -9,11 +9,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmpc.compiler.programs import compiled, to_jax
+from jaxmpc.loop import oversights
+from jaxmpc.loop.constraints import with_constraints
 from jaxmpc.loop.controller import Controller
 from jaxmpc.loop.law import ControllerState
-from jaxmpc.loop.run import Labels, Run
+from jaxmpc.loop.run import Labels, Run, RunWarning
 from jaxmpc.loop.scenario import Noise, Scenario
 from jaxmpc.loop.screening import Readings
+from jaxmpc.loop.sizes import Signals, expected_states, peak, stated
 from jaxmpc.loop.wiring import Wiring, wire
 from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel, require_single
@@ -25,10 +28,7 @@ from jaxmpc.support.status import Status, flag_if, has_flag
 
 # After these the numbers in a run, and so its derivatives, mean nothing.
 BROKEN = Status.DIVERGED | Status.ESTIMATOR_FAILED | Status.PLANNER_FAILED
-
-
-class RunWarning(UserWarning):
-    """A run had a status flag. The message is the run's `report()`."""
+_GROWTH = 1e6  # a state that is this many times its expected size has diverged
 
 
 class _Sample(NamedTuple):
@@ -47,6 +47,7 @@ class _Loop(NamedTuple):
     x: Float[Array, "x"]
     controller: ControllerState
     lost: Bool[Array, ""]
+    size: Float[Array, "x"]  # of each state, or 0 until it first moves
 
 
 def simulate(controller: Controller, plant: AbstractModel, scenario: Scenario) -> Run:
@@ -60,9 +61,22 @@ def simulate(controller: Controller, plant: AbstractModel, scenario: Scenario) -
     # Through the class, as Equinox takes a tenth of a short run's time to bind a method.
     noise = Scenario.noise(scenario, len(controller.estimator.measured), len(plant.states))
     run = run_alone(controller, plant, scenario, noise)
-    if not is_traced(run.status) and np.asarray(run.status).any():
-        warnings.warn(run.report(), RunWarning, stacklevel=2)
+    if not is_traced(run.status):
+        if np.asarray(run.status).any():
+            warnings.warn(run.report(), RunWarning, stacklevel=2)
+        oversights.warn(overlooked(controller, plant, scenario, run))
     return to_jax(run, often=True)
+
+
+def overlooked(controller: Controller, plant: AbstractModel, scenario: Scenario, run: Run | None) -> list[str]:
+    """In words, the setpoints that nothing tracks, and the inputs that stood still in `run` for want of a slope."""
+    planner, wiring, messages = controller.planner, wire(controller, plant), []
+    if scenario.setpoint is not None:
+        names = _setpoint_names(controller, scenario, wiring)
+        messages += oversights.setpoint_messages(oversights.ignored_setpoints(planner, scenario.setpoint, names))
+    if run is not None and oversights.may_lack_slope(planner):
+        messages += oversights.input_messages(oversights.blind_in_run(planner, run, wiring.inputs, wiring.disturbances))
+    return messages
 
 
 def check_loop(controller: Controller, scenario: Scenario) -> None:
@@ -88,10 +102,20 @@ def _close_loop(controller: Controller, plant: AbstractModel, scenario: Scenario
     setpoint = _setpoints(controller, plant, scenario, wiring)
     script = _script(controller, plant, scenario, noise, setpoint, wiring)
     x0 = signals.per_signal(scenario.x0, plant.states, "x0", plant.x0)
-    limit = scenario.divergence_limit
-    if limit is None:
-        limit = 1e6 * jnp.max(jnp.abs(jnp.concatenate([x0, plant.x_scale, jnp.ravel(setpoint)])), initial=1)
-    start = _Loop(jnp.asarray(x0), controller.first_state(), jnp.array(False))
+    weight = _lay_out(controller.planner.tracking_weight, wiring.outputs, plant.outputs, 0.0)
+    y_scale = _lay_out(model.y_scale, wiring.outputs, plant.outputs, plant.y_scale)
+    u0 = _lay_out(model.u0, wiring.inputs, plant.inputs, plant.u0)
+    limits = _plant_limits(controller.planner.limits, plant, wiring)
+    if scenario.divergence_limit is None:
+        known = _known_sizes(plant, x0, u0, setpoint, script, limits, wiring)
+        size, watched = expected_states(
+            plant, jnp.asarray(x0), known, jax.lax.stop_gradient(weight / y_scale), len(setpoint)
+        )
+        # A state that nothing tracked depends on may grow from a trace, as a product does once its reactor is hot.
+        least = jnp.where(watched, 0, _GROWTH * jnp.max(jnp.concatenate([known.x, peak(setpoint)]), initial=1))
+    else:
+        size, least = jnp.zeros_like(x0), scenario.divergence_limit
+    start = _Loop(jnp.asarray(x0), controller.first_state(), jnp.array(False), size)
     every_setpoint, as_advised = np.ones(len(model.outputs), bool), np.full(len(model.inputs), np.nan, x0.dtype)
 
     def sample(loop: _Loop, now: _Sample) -> tuple[_Loop, tuple[Array, ...]]:
@@ -105,18 +129,25 @@ def _close_loop(controller: Controller, plant: AbstractModel, scenario: Scenario
         x, accurate = plant.advance(loop.x, applied + now.input_disturbance, now.disturbance)
         x += now.process_noise
 
-        lost = loop.lost | ~jnp.all(jnp.isfinite(x) & (jnp.abs(loop.x) <= limit)) | ~jnp.all(jnp.isfinite(y))
-        status = jnp.where(loop.lost, 0, info.status | flag_if(~accurate, Status.PLANT_STEP_TOO_LONG))
+        size, limit = loop.size, least
+        if scenario.divergence_limit is None:
+            size = jnp.where(size > 0, size, jnp.abs(jax.lax.stop_gradient(loop.x)))
+            limit = jnp.maximum(least, _GROWTH * size)
+        ran_away = jnp.any(jnp.abs(loop.x) > limit)
+        undefined = ~ran_away & ~(jnp.all(jnp.isfinite(x)) & jnp.all(jnp.isfinite(y)))
+        lost = loop.lost | ran_away | undefined
+        status = info.status | flag_if(~accurate, Status.PLANT_STEP_TOO_LONG) | flag_if(undefined, Status.NOT_FINITE)
+        status = jnp.where(loop.lost, 0, status)
         seen = (loop.x, y, measurement, info.estimate, info.violation)
         record = (*(jnp.where(loop.lost, jnp.nan, v) for v in seen), applied, status | flag_if(lost, Status.DIVERGED))
         # A lost run idles at its start, where no solver labours and holds up the rest of a batch.
-        idle = _Loop(start.x, start.controller._replace(u=u), lost)
-        return select(lost, idle, _Loop(x, state, lost)), record
+        idle = _Loop(start.x, start.controller._replace(u=u), lost, size)
+        return select(lost, idle, _Loop(x, state, lost, size)), record
 
     # Reverse mode stores the loop's state at each sample and recomputes all else.
     step: Any = jax.checkpoint(sample, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
     x, y, measurement, estimate, violation, u, status = jax.lax.scan(step, start, script)[1]
-    return Run(
+    run = Run(
         x=x,
         u=u,
         y=y,
@@ -126,11 +157,11 @@ def _close_loop(controller: Controller, plant: AbstractModel, scenario: Scenario
         estimate=estimate,
         predicted_violation=violation,
         status=status,
-        u0=_lay_out(model.u0, wiring.inputs, plant.inputs, plant.u0),
-        output_weight=_lay_out(controller.planner.tracking_weight, wiring.outputs, plant.outputs, 0.0),
+        u0=u0,
+        output_weight=weight,
         u_scale=_lay_out(model.u_scale, wiring.inputs, plant.inputs, plant.u_scale),
-        y_scale=_lay_out(model.y_scale, wiring.outputs, plant.outputs, plant.y_scale),
-        limits=_plant_limits(controller.planner.limits, plant, wiring),
+        y_scale=y_scale,
+        limits=limits,
         labels=Labels(
             plant.states,
             plant.inputs,
@@ -143,13 +174,37 @@ def _close_loop(controller: Controller, plant: AbstractModel, scenario: Scenario
             plant.dt,
         ),
     )
+    return with_constraints(run, controller.planner, plant, wiring)
+
+
+def _known_sizes(
+    plant: AbstractModel, x0: Array, u0: Array, setpoint: Array, script: _Sample, limits: Limits, wiring: Wiring
+) -> Signals:
+    """What the start, the scenario, the `scales` and the limits that exclude zero say of each signal's size."""
+
+    def size(scale: Array, lower: Array | None, upper: Array | None, *tables: Any) -> Array:
+        floors = [jnp.maximum(sign * bound, 0) for sign, bound in ((1, lower), (-1, upper)) if bound is not None]
+        return peak(jnp.vstack([stated(scale), *floors, *tables]))
+
+    return Signals(
+        x=size(plant.x_scale, limits.x_min, limits.x_max, x0, plant.x0, script.process_noise),
+        u=size(plant.u_scale, limits.u_min, limits.u_max, u0, script.input_disturbance),
+        d=size(plant.d_scale, None, None, script.disturbance),
+        y=size(plant.y_scale, limits.y_min, limits.y_max, setpoint, script.output_disturbance)
+        + spread(peak(script.measurement_noise), wiring.measured, plant.outputs, 0.0),
+    )
+
+
+def _setpoint_names(controller: Controller, scenario: Scenario, wiring: Wiring) -> Names:
+    """The scenario may use the controller's names or the plant's."""
+    given = scenario.setpoint
+    return wiring.outputs if isinstance(given, dict) and set(given) <= set(wiring.outputs) else controller.model.outputs
 
 
 def _setpoints(controller: Controller, plant: AbstractModel, scenario: Scenario, wiring: Wiring) -> Array:
-    """A column for each of the plant's outputs. The scenario may use the controller's names or the plant's."""
-    model, given = controller.model, scenario.setpoint
-    names = wiring.outputs if isinstance(given, dict) and set(given) <= set(wiring.outputs) else model.outputs
-    table = signals.per_sample(given, names, "setpoint", model.y0, scenario.steps)
+    """A column for each of the plant's outputs."""
+    names = _setpoint_names(controller, scenario, wiring)
+    table = signals.per_sample(scenario.setpoint, names, "setpoint", controller.model.y0, scenario.steps)
     return _lay_out(table, wiring.outputs, plant.outputs, plant.y0)
 
 

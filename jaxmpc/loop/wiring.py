@@ -16,6 +16,7 @@ class Wiring(NamedTuple):
     measured: Names
     measured_disturbances: Names
     states: tuple[str | None, ...]
+    disturbances: tuple[str | None, ...]
 
 
 def wire(controller: Controller, plant: AbstractModel) -> Wiring:
@@ -33,7 +34,9 @@ def wire(controller: Controller, plant: AbstractModel) -> Wiring:
     if not set(known) <= set(plant.disturbances):
         every = _match(model.disturbances, plant.disturbances, "disturbance", "d")
         known = tuple(every[model.disturbances.index(name)] for name in known)
-    return Wiring(_match(model.inputs, plant.inputs, "input", "u"), outputs, measured, known, states)
+    renamed = dict(zip(model.measured_disturbances, known, strict=True))
+    disturbances = tuple(renamed.get(name, name if name in plant.disturbances else None) for name in model.disturbances)
+    return Wiring(_match(model.inputs, plant.inputs, "input", "u"), outputs, measured, known, states, disturbances)
 
 
 def _match(wanted: Names, offered: Names, kind: str, prefix: str) -> Names:

@@ -67,7 +67,8 @@ def _signals(run: Run) -> list[str]:
 
 def _default_metrics(study: Study) -> list[str]:
     columns = [name for name, values in study.columns(relevant=True).items() if values.dtype != bool]
-    order = [*dict(study.experiment.metrics), "violation", "state_violation", "iae", "offset", "travel"]
+    order = [*dict(study.experiment.metrics), "violation", "state_violation", "constraint_violation"]
+    order += ["iae", "offset", "travel"]
     return [column for metric in order for column in columns if column.split("[")[0] == metric]
 
 

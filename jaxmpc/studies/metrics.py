@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmpc.loop.run import Labels, Run
+from jaxmpc.loop.run import Labels, Run, tolerance
+from jaxmpc.loop.sizes import Signals, peak, stated, term_sizes
+from jaxmpc.models.base import AbstractModel
 from jaxmpc.models.signals import Names
 from jaxmpc.support.status import Status, has_flag
 
@@ -17,6 +19,7 @@ SETTLING_BAND = 0.05
 TRACKING_METRICS = ("iae", "ise", "peak_error", "overshoot", "settling_time", "offset")
 # Which of a run's signals each built-in metric has a column for.
 COLUMNS = dict.fromkeys((*TRACKING_METRICS, "violation"), "outputs") | {"travel": "inputs", "state_violation": "states"}
+COLUMNS["constraint_violation"] = "constraints"
 
 
 def measure(run: Run, own: tuple[tuple[str, Metric], ...]) -> dict[str, Array]:
@@ -33,6 +36,9 @@ def measure(run: Run, own: tuple[tuple[str, Metric], ...]) -> dict[str, Array]:
     }
     if run.limits.x_min is not None or run.limits.x_max is not None:
         metrics["state_violation"] = _breach(run.x, run.limits.x_min, run.limits.x_max)
+    if run.constraint_violation is not None:
+        breach = run.constraint_violation
+        metrics["constraint_violation"] = jnp.max(jnp.where(jnp.isnan(breach), jnp.inf, breach), axis=0)
     diverged = has_flag(run.status[-1], Status.DIVERGED)  # the flag lasts to the end
     metrics = {name: jnp.where(diverged, jnp.inf, value) for name, value in metrics.items()}
     for name, metric in own:
@@ -43,12 +49,21 @@ def measure(run: Run, own: tuple[tuple[str, Metric], ...]) -> dict[str, Array]:
     return metrics
 
 
-def breaks_limits(run: Run, metrics: Mapping[str, Array]) -> Bool[Array, ""]:
-    """Whether an output or state passed a limit by more than rounding explains."""
-    noticeable = 100 * jnp.finfo(run.y.dtype).eps ** 0.5 if run.y.dtype == np.float64 else 1e-5
-    broken = jnp.any(metrics["violation"] > noticeable * (run.y_scale + jnp.abs(run.y[0])))
+def breaks_limits(run: Run, metrics: Mapping[str, Array], plant: AbstractModel | None = None) -> Bool[Array, ""]:
+    """Whether an output or state passed a limit by more than rounding explains, or a general constraint was broken.
+
+    The `plant` tells the rounding of a signal that is held at zero, by the terms that cancel in it.
+    """
+    broken = jnp.array(False) if run.constraint_violation is None else jnp.any(metrics["constraint_violation"] > 0)
+    limits, slack = run.limits, tolerance(run.y.dtype)
+    if all(limit is None for limit in (limits.y_min, limits.y_max, limits.x_min, limits.x_max)):
+        return broken
+    sizes = Signals(peak(run.x), peak(run.u), peak(run.disturbance), peak(run.y))
+    x_terms, y_terms = (0, 0) if plant is None else term_sizes(plant.prepare(), run.x[0], sizes)
+    share = 1e-4 if run.y.dtype == np.float64 else 0.1
+    broken |= jnp.any(metrics["violation"] > slack * (sizes.y + share * y_terms + stated(run.y_scale)))
     if "state_violation" in metrics:
-        broken |= jnp.any(metrics["state_violation"] > noticeable * (1 + jnp.abs(run.x[0])))
+        broken |= jnp.any(metrics["state_violation"] > slack * (sizes.x + share * x_terms))
     return broken
 
 
@@ -73,19 +88,27 @@ def column_names(metric: str, shape: tuple[int, ...], labels: Labels) -> Names:
 def _step_response(run: Run) -> dict[str, Array]:
     """Overshoot and settling time, from each setpoint's last change on. The start counts as a change from y₀."""
     error, samples = run.y - run.setpoint, np.arange(len(run.y), dtype=run.y.dtype)[:, None]
+    rounding = 1e-9 * _output_sizes(run)
     change = run.setpoint - jnp.concatenate([run.y[:1], run.setpoint[:-1]])
-    changes = jnp.abs(change) > 1e-6 * jnp.abs(run.setpoint) + 1e-9 * run.y_scale
+    changes = jnp.abs(change) > 1e-6 * jnp.abs(run.setpoint) + rounding
     start = jnp.max(jnp.where(changes, samples, 0), axis=0)
     step = jnp.sum(jnp.where(changes & (samples == start), change, 0), axis=0)
     error, stepped = jnp.where(samples >= start, error, 0), step != 0
     overshoot = jnp.max(error * jnp.sign(step), axis=0, initial=0) / jnp.where(stepped, jnp.abs(step), 1)
     # Without a step, the band is a share of the largest error.
-    band = SETTLING_BAND * jnp.where(stepped, jnp.abs(step), jnp.max(jnp.abs(error), axis=0)) + 1e-9 * run.y_scale
+    band = SETTLING_BAND * jnp.where(stepped, jnp.abs(step), jnp.max(jnp.abs(error), axis=0)) + rounding
     settled = jnp.max(jnp.where(jnp.abs(error) > band, samples + 1, start), axis=0)
     return {
         "overshoot": jnp.where(overshoot > 0, overshoot, 0),  # never −0
         "settling_time": jnp.where(settled < len(samples), (settled - start) * run.labels.dt, jnp.inf),
     }
+
+
+def _output_sizes(run: Run) -> Float[Array, "y"]:
+    """An output that stays at zero has the rounding of the others, which the weights convert to its unit."""
+    own = jnp.max(jnp.abs(run.y), axis=0) + stated(run.y_scale)
+    weight = run.output_weight / run.y_scale
+    return own + jnp.where(weight > 0, 1e-4 * jnp.max(weight * own) / jnp.where(weight > 0, weight, 1), 0)
 
 
 def _breach(values: Float[Array, "steps n"], lower: Array | None, upper: Array | None) -> Float[Array, "n"]:

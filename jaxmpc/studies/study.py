@@ -18,7 +18,7 @@ from jaxmpc.studies.metrics import TRACKING_METRICS, column_names
 from jaxmpc.studies.summary import Summary, summarize
 from jaxmpc.support.drawing import draw
 from jaxmpc.support.pytrees import is_traced
-from jaxmpc.support.status import Status
+from jaxmpc.support.status import Status, advice_on
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -120,13 +120,21 @@ class Study(eqx.Module):
         return summarize(rates | self.columns(relevant=True), quantiles, confidence)
 
     def report(self) -> str:
-        """How many runs failed, in which ways, and what to try."""
+        """How many runs failed, in which ways, and what to try; also how many broke each general constraint."""
         status = np.asarray(self.status)
         lines = [f"{np.count_nonzero(status):,} of {len(self):,} runs failed."]
         for flag in Status:
-            if len(runs := np.flatnonzero(status & flag.value)):
-                lines.append(f"{flag.name} in {len(runs):,}, such as study.replay({runs[0]}). {flag.advice}")
-        return "\n".join(lines)
+            causes: dict[str, list[int]] = {}
+            for code in np.unique(status[status & flag.value != 0]).tolist():
+                causes.setdefault(advice_on(flag, code), []).append(code)
+            for advice, codes in causes.items():
+                runs = np.flatnonzero(np.isin(status, codes))
+                lines.append(f"{flag.name} in {len(runs):,}, such as study.replay({runs[0]}). {advice}")
+        for k, name in enumerate(self.labels.constraints):
+            if len(runs := np.flatnonzero(np.asarray(self.metrics["constraint_violation"])[:, k] > 0)):
+                where = "the plans of " if name.startswith("terminal") else ""
+                lines.append(f"{name} is broken in {where}{len(runs):,}, such as study.replay({runs[0]}).")
+        return "\n".join([*lines, *self.labels.caveats()])
 
     def to_pandas(self, params: bool = False) -> "pd.DataFrame":
         """One row a run. `params` adds a column, such as "params.k", for each parameter that varies."""
@@ -152,7 +160,8 @@ class Study(eqx.Module):
         return figure
 
     def _places(self) -> dict[str, tuple[str, int]]:
-        order = [*TRACKING_METRICS, "travel", "violation", "state_violation", *dict(self.experiment.metrics)]
+        limits = ("violation", "state_violation", "constraint_violation")
+        order = [*TRACKING_METRICS, "travel", *limits, *dict(self.experiment.metrics)]
         return {
             column: (metric, k)
             for metric in order
@@ -169,4 +178,5 @@ class Study(eqx.Module):
         return dict.fromkeys(TRACKING_METRICS, run.output_weight > 0) | {
             "violation": limited(self.labels.outputs, run.limits.y_min, run.limits.y_max),
             "state_violation": limited(self.labels.states, run.limits.x_min, run.limits.x_max),
+            "constraint_violation": np.ones(len(self.labels.constraints), bool),
         }

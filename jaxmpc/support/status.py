@@ -20,17 +20,20 @@ class Status(enum.IntFlag):
     RATE_EXCEEDED = 128
     PLANT_STEP_TOO_LONG = 256
     DIVERGED = 512
+    NOT_FINITE = 1024  # comes with DIVERGED, and tells a plant that is undefined from one that ran away
 
     @property
     def advice(self) -> str:
         """What happened and what to try."""
-        return " ".join(_ADVICE[flag] for flag in self) or "All is well."
+        return " ".join(advice_on(flag, self) for flag in self) or "All is well."
 
 
 _INTEGRATION_REMEDY = (
     "Raise `substeps`, or for a stiff model choose an implicit solver: `solver=diffrax.Kvaerno5()` "
     "(with a larger `max_steps` if it already is one)."
 )
+_UNDEFINED = "look for a root, logarithm or fractional power of a negative number, or a division by zero"
+_LOST = "A state of the plant passed the scenario's `divergence_limit`; later samples are NaN."
 _ADVICE = {
     Status.BAD_MEASUREMENT: "A measurement was infinite, absurdly large or a spike, and was treated as missing. "
     "Check the sensor; if the value is real, give the signal a `scales` entry.",
@@ -38,19 +41,40 @@ _ADVICE = {
     "so its last good value was used.",
     Status.STEP_TOO_LONG: f"The controller's model was not integrated accurately. {_INTEGRATION_REMEDY}",
     Status.ESTIMATOR_FAILED: "The estimate was not finite, so the estimator restarted from its initial state. "
-    "Check that the model is defined wherever the estimate can go, and that the covariances suit the units.",
+    "Check that the model and its slopes are defined wherever the estimate can go, and that the covariances suit the "
+    "units.",
     Status.INFEASIBLE: "The hard limits cannot all be met, so the input that breaks them least was used. "
     "Widen them or make them soft.",
     Status.NOT_CONVERGED: "The optimizer stopped before it converged and its last iterate was used. "
-    "Allow more iterations, or give the signals `scales`.",
+    "Check that the model, costs and constraints are finite and smooth along the plan; if they are, allow more "
+    "iterations.",
     Status.PLANNER_FAILED: "The planner found no usable plan, so the last input was held. "
-    "Check that the model is finite over the horizon, raise `move_weight`, or give the signals `scales`.",
+    f"Check that the model, the costs and their slopes are finite over the horizon: {_UNDEFINED}. "
+    "If they are, check that every input has an effect or a cost.",
     Status.RATE_EXCEEDED: "The last input was too far outside `u_min`..`u_max` to return within `du_max`, "
-    "so the rate limit gave way. Start from a `u0` inside the limits.",
+    "so the rate limit gave way. Keep `u0` and `applied` inside the limits, and move a limit no faster than `du_max`.",
     Status.PLANT_STEP_TOO_LONG: f"The plant was not integrated accurately. {_INTEGRATION_REMEDY}",
-    Status.DIVERGED: "The plant's state stopped being finite or passed the scenario's `divergence_limit`; "
-    "later samples are NaN. The loop is probably unstable: try a larger `move_weight` or a longer horizon.",
+    Status.DIVERGED: f"{_LOST} The loop is probably unstable. If the inputs were not at their limits, try a larger "
+    "`move_weight` or a longer horizon; if the growth is real, raise `divergence_limit`.",
+    Status.NOT_FINITE: f"The plant's equations gave NaN or infinity: {_UNDEFINED}. Check them at the last state and "
+    "input of the run, and the plant's parameters.",
 }
+_FAILURES = Status.ESTIMATOR_FAILED | Status.PLANNER_FAILED
+# What to say of a flag that came with one of its possible causes. The first that fits is taken.
+_CONSEQUENCES = (
+    (Status.DIVERGED, Status.NOT_FINITE, "The run stopped there; later samples are NaN."),
+    (Status.DIVERGED, Status.PLANT_STEP_TOO_LONG, f"{_LOST} That may be the integrator's doing: mend that first."),
+    (Status.DIVERGED, _FAILURES, f"{_LOST} The controller had failed by then: mend that first."),
+    (Status.NOT_FINITE, Status.PLANT_STEP_TOO_LONG, f"The plant's state stopped being finite. Unless the integrator "
+     f"is to blame, {_UNDEFINED}."),
+    (Status.PLANNER_FAILED, Status.ESTIMATOR_FAILED, "The planner found no usable plan, so the last input was held. "
+     "Mend the estimator's failure first, which probably has the same cause."),
+)  # fmt: skip
+
+
+def advice_on(flag: Status, among: Status | int) -> str:
+    """What one flag means and what to try, given the other flags of the same step or run."""
+    return next((text for own, cause, text in _CONSEQUENCES if own == flag and among & cause), _ADVICE[flag])
 
 
 def flag_if(condition: Bool[ArrayLike, "*shape"], flag: Status) -> Int[Array, "*shape"]:

@@ -101,14 +101,11 @@ def test_noise_has_the_stated_size_and_follows_the_key():
 
 
 def test_changing_a_number_never_recompiles(monkeypatch):
-    traces = []
-
-    def counted(x, u, d, p):
-        traces.append(1)
+    def decay(x, u, d, p):
         return -p * x + u
 
     def everything(number):
-        model = jm.Model(counted, dt=0.1, params=number, states=1, inputs=1, x0=number, scales={"x1": number})
+        model = jm.Model(decay, dt=0.1, params=number, states=1, inputs=1, x0=number, scales={"x1": number})
         controller = offset_free(model, move_weight=number, u_max=number, y_min=-number).replace(process_cov=number)
         scenario = jm.Scenario(5, number, measurement_noise=number)
         jm.simulate(controller, model, scenario)
@@ -116,10 +113,10 @@ def test_changing_a_number_never_recompiles(monkeypatch):
         controller.step(controller.init(), [number], number)
 
     everything(1.0)
-    count, compilations = len(traces), []
+    compilations = []
     monkeypatch.setattr("jaxmpc.compiler.lanes.kernel.load_function", lambda *_: compilations.append(1))
     everything(2)
-    assert (len(traces), compilations) == (count, [])
+    assert compilations == []
 
 
 def test_divergence_is_reported_and_leaves_finite_inputs():

@@ -33,12 +33,12 @@ class Objective(eqx.Module):
 
     function: Callable[[Run], Any] | None = eqx.field(static=True)
     weight: Float[Array, "y"]
-    move_price: Float[Array, ""]
+    move_price: Float[Array, "*u"]
 
     def __call__(self, run: Run) -> Float[Array, ""]:
         if self.function is None:
             error, moves = self.weight * (run.y - run.setpoint) / run.y_scale, run.du / run.u_scale
-            return (jnp.sum(error**2) + self.move_price * jnp.sum(moves**2)) / len(error)
+            return (jnp.sum(error**2) + jnp.sum(self.move_price * moves**2)) / len(error)
         cost = jnp.asarray(self.function(run), run.y.dtype)
         if cost.shape:
             raise ValueError(f"`objective` returns shape {cost.shape}; it must return one number for a run.")

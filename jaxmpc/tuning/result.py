@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxmpc.compiler.programs import compiled
 from jaxmpc.loop.controller import Controller
+from jaxmpc.models.signals import Names, listing
 from jaxmpc.studies.monte_carlo import monte_carlo
 from jaxmpc.studies.study import Study
 from jaxmpc.support.drawing import draw
@@ -52,6 +53,7 @@ class Tuning:
     _path: tuple[Iterate, ...]
     before: Score
     after: Score
+    _blind: Names = ()  # the tunables without a slope that matter all the same
 
     @functools.cached_property
     def controller(self) -> Controller:
@@ -93,14 +95,27 @@ class Tuning:
         text = f"On {len(after.costs):,} unseen runs the cost went from {before.cost:.4g} to {after.cost:.4g}"
         if before.failed.any() or after.failed.any():
             text += f", and the failures, which it counts heavily, from {before.failed.sum()} to {after.failed.sum()}"
-        if self.improved:
-            return f"{text}. It fell in {np.mean(after.costs < before.costs):.0%} of the runs."
-        remedy = (
-            "jm.simulate tells why every run fails."
-            if after.failed.all()
-            else "More plants may help, or other tunables."
+        blind = (
+            f"The gradient cannot see {listing(self._blind)}: there is no slope, although a finite change matters, so "
+            "only a coarse search was made. Start a limit where it binds, and make `objective` smooth."
         )
+        if self.improved:
+            text = f"{text}. It fell in {np.mean(after.costs < before.costs):.0%} of the runs."
+            return f"{text} {blind}" if self._blind else text
+        if after.failed.all():
+            remedy = "Every run fails or has a cost or a slope that is not finite: see jm.simulate, and `objective`."
+        elif self._blind:
+            remedy = blind
+        elif self._gained_where_seen:
+            remedy = "It fell on the plants that it was tuned on, so more plants may help."
+        else:
+            remedy = "It found nothing better on the plants that it was tuned on either; try other tunables."
         return f"The tuning did not improve the controller: keep the one you had. {text}. {remedy}"
+
+    @functools.cached_property
+    def _gained_where_seen(self) -> bool:
+        theta = self._path[-1].theta
+        return self._seen.score(0 * theta).cost - self._seen.score(theta).cost > 1e-6 * self._seen.size
 
     def __repr__(self) -> str:
         space, theta = self._seen.space, self._path[-1].theta

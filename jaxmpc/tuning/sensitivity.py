@@ -1,6 +1,8 @@
 """Which settings and which plant parameters move each metric most."""
 
 import dataclasses
+import itertools
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +17,7 @@ from jaxmpc.loop.scenario import Noise, Scenario
 from jaxmpc.loop.simulate import closed_loop
 from jaxmpc.models.base import AbstractModel, AbstractProcess
 from jaxmpc.models.parameters import Element, choose_elements, element_names, read_elements, shift_elements
+from jaxmpc.models.signals import Names, listing
 from jaxmpc.studies.metrics import Metric, column_names, measure
 from jaxmpc.studies.monte_carlo import monte_carlo
 from jaxmpc.tuning.space import Space, Tunables
@@ -22,17 +25,22 @@ from jaxmpc.tuning.space import Space, Tunables
 if TYPE_CHECKING:
     import pandas as pd
 
+_FINITE_CHANGES = (0.1, -0.1, 0.5, -0.5, 0.9, -0.9)  # relative
+_FLAT, _NOTICEABLE = 1e-7, 1e-3  # an elasticity that is only a solver's barrier, and a relative change that matters
+
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Sensitivity:
     """Elasticities: the per cent by which a metric's mean changes when a number grows by 1 %.
 
     `table` has a column for each metric, and rows under "tunable" and "plant". Failed runs are left out, and counted.
+    `blind` names the numbers and metrics that have no slope at all, although a finite change matters.
     """
 
     table: "pd.DataFrame"
     runs: int
     failed: int
+    blind: Names = ()
 
     def strongest(self) -> "pd.DataFrame":
         """For each metric, the tunable and the plant parameter with the largest elasticity."""
@@ -46,10 +54,9 @@ class Sensitivity:
         return pd.DataFrame(found)
 
     def __repr__(self) -> str:
+        title = f"Per cent of each metric for 1 % of a number, over {self.runs - self.failed} of {self.runs} runs"
         table = self.strongest().to_string(float_format="{:+.3g}".format)
-        return (
-            f"Per cent of each metric for 1 % of a number, over {self.runs - self.failed} of {self.runs} runs\n{table}"
-        )
+        return "\n".join([title, table, *([_caveat(self.blind)] if self.blind else [])])
 
 
 def sensitivity(
@@ -65,7 +72,8 @@ def sensitivity(
     """Exact elasticities of a study's metrics, on one plant or on the first `n` of a population.
 
     By default for every weight and covariance that is not zero, and every plant parameter that is not. Settling time
-    moves in whole samples and has no derivative; metrics whose mean is zero have no elasticity.
+    moves in whole samples and has no derivative; metrics whose mean is zero have no elasticity. A number or a metric
+    of your own that has no slope is tried with changes of up to 90 %, and named in a warning if they matter.
     """
     import pandas as pd
 
@@ -89,23 +97,66 @@ def sensitivity(
     values = space.coordinates({name: setting.value for name, setting in controller.settings().items()})
     is_limit = np.repeat([not block.positive for block in space.blocks], [len(block.labels) for block in space.blocks])
     directions[:, : len(values)] *= np.where(is_limit, 4 * np.sign(values), 1)  # a limit's θ is a quarter of its size
-    population, marks = experiment.population(np.tile(ok, len(directions)))
-    arguments = (
-        _Question(space, controller, scenario, elements, experiment.metrics),
-        np.repeat(directions, len(ok), axis=0),
-    )
-    slopes = Batch(_slopes, (*arguments, *population), (False, True, *marks)).run_on_all_cores()
+    question = _Question(space, controller, scenario, elements, experiment.metrics)
 
-    means = {name: column[ok].mean() for name, column in study.columns(relevant=True).items()}
-    table = {}
-    for metric, slope in slopes.items():
-        mean_slopes = slope.reshape(len(directions), len(ok), -1).mean(axis=1).T
-        table |= dict(zip(column_names(metric, slope.shape[1:], study.labels), mean_slopes, strict=True))
+    def evaluate(changes: np.ndarray, along: np.ndarray) -> list[dict[str, np.ndarray]]:
+        """The mean of each column after each of `changes`, and its slope `along` a direction there."""
+        population, marks = experiment.population(np.tile(ok, len(changes)))
+        rows = (np.repeat(table, len(ok), axis=0) for table in (changes, along))
+        found = Batch(_slopes, (question, *rows, *population), (False, True, True, *marks)).run_on_all_cores()
+        return [
+            {
+                name: column
+                for metric, values in part.items()
+                for name, column in zip(
+                    column_names(metric, values.shape[1:], study.labels),
+                    values.reshape(len(changes), len(ok), -1).mean(axis=1).T,
+                    strict=True,
+                )
+            }
+            for part in found
+        ]
+
+    means, slopes = evaluate(0 * directions, directions)
+    means = {name: means[name][0] for name in study.columns(relevant=True)}
+    labels = (*space.labels, *element_names(elements))
+    own = [c for m, _ in experiment.metrics for c in column_names(m, study.metrics[m].shape[1:], study.labels)]
+    blind = _find_blind(evaluate, directions, labels, means, slopes, own)
+    if blind:
+        warnings.warn(_caveat(blind), stacklevel=2)
     rows = [*(("tunable", label) for label in space.labels), *(("plant", name) for name in element_names(elements))]
-    elasticities = {
-        name: table[name] / abs(mean) for name, mean in means.items() if name in table and mean and table[name].any()
-    }
-    return Sensitivity(pd.DataFrame(elasticities, pd.MultiIndex.from_tuples(rows)), len(study), len(study) - len(ok))
+    elasticities = {name: slopes[name] / abs(mean) for name, mean in means.items() if mean and slopes[name].any()}
+    table = pd.DataFrame(elasticities, pd.MultiIndex.from_tuples(rows))
+    return Sensitivity(table, len(study), len(study) - len(ok), blind)
+
+
+def _find_blind(
+    evaluate: Any, directions: np.ndarray, labels: Names, means: dict[str, Any], slopes: dict[str, Any], own: list[str]
+) -> Names:
+    """The numbers that move no metric, and the user's metrics that no number moves, but only by their slopes."""
+    columns, mean = list(means), np.array(list(means.values()))
+    flat = ~(np.abs(np.stack([slopes[name] for name in columns], axis=1)) > _FLAT * np.abs(mean))
+    # The other built-in metrics may be all rounding, as a final offset of zero is.
+    telling = np.array([name in own or name.startswith(("iae", "ise", "peak_error", "travel")) for name in columns])
+    numbers, metrics = flat[:, telling].all(axis=1), flat.all(axis=0) & np.isin(columns, own)
+    tried = np.flatnonzero(numbers | metrics.any())
+    if not len(tried):
+        return ()
+    changes = np.concatenate([size * directions[tried] for size in _FINITE_CHANGES])
+    found = evaluate(changes, 0 * changes)[0]
+    values = np.stack([found[name] for name in columns], axis=1).reshape(len(_FINITE_CHANGES), len(tried), -1)
+    moved = np.zeros_like(flat)
+    with np.errstate(invalid="ignore"):
+        moved[tried] = np.any(np.abs(values - mean) > _NOTICEABLE * np.abs(mean), axis=0)
+    numbers, metrics = numbers & moved[:, telling].any(axis=1), metrics & moved.any(axis=0)
+    return (*itertools.compress(labels, np.ravel(numbers)), *itertools.compress(columns, metrics))
+
+
+def _caveat(blind: Names) -> str:
+    return (
+        f"The gradient cannot see {listing(blind)}: there is no slope, although a finite change matters, as for a "
+        "limit that does not bind, a threshold or a count. Compare studies with jm.monte_carlo instead."
+    )
 
 
 class _Question(eqx.Module):
@@ -117,8 +168,8 @@ class _Question(eqx.Module):
 
 
 def _slopes(
-    question: _Question, direction: Array, plant: AbstractProcess, noise: Noise, number: Array
-) -> dict[str, Any]:
+    question: _Question, change: Array, direction: Array, plant: AbstractProcess, noise: Noise, number: Array
+) -> tuple[dict[str, Any], dict[str, Any]]:
     space, elements = question.space, question.elements
 
     def metrics(change: Array) -> dict[str, Array]:
@@ -127,6 +178,6 @@ def _slopes(
         run = closed_loop(
             space.apply(question.controller, change[: len(space.labels)]), moved, question.scenario, noise
         )
-        return {name: value for name, value in measure(run, question.metrics).items() if eqx.is_inexact_array(value)}
+        return {name: value.astype(change.dtype) for name, value in measure(run, question.metrics).items()}
 
-    return jax.jvp(metrics, (0 * direction,), (direction,))[1]
+    return jax.jvp(metrics, (change,), (direction,))

@@ -55,12 +55,17 @@ class Space(eqx.Module):
     blocks: tuple[_Block, ...] = eqx.field(static=True)
     lower: Float[Array, "theta"]
     upper: Float[Array, "theta"]
+    steps: tuple[Array | None, ...]  # for each block of limits or targets, what one unit of θ adds to each
 
     def __init__(self, controller: Controller, tunables: Tunables) -> None:
         chosen, settings = _as_tunables(tunables), controller.settings()
         signals.positions(signals.as_names([t.name for t in chosen], "tunables"), tuple(settings), "tunables")
         self.blocks = tuple(_block(tunable, settings[tunable.name]) for tunable in chosen)
-        bounds = [_bounds(t, settings[t.name], block) for t, block in zip(chosen, self.blocks, strict=True)]
+        steps = [None if block.positive else _step_size(controller, block.name) for block in self.blocks]
+        self.steps = tuple(None if step is None else jnp.asarray(step) for step in steps)
+        bounds = [
+            _bounds(t, settings[t.name], block, step) for t, block, step in zip(chosen, self.blocks, steps, strict=True)
+        ]
         self.lower, self.upper = (jnp.asarray(side) for side in np.concatenate(bounds).T)
 
     @property
@@ -73,9 +78,9 @@ class Space(eqx.Module):
 
     def settings_at(self, controller: Controller, theta: Float[Array, "theta"]) -> dict[str, Array]:
         settings, values = controller.settings(), {}
-        for block in self.blocks:
+        for block, step in zip(self.blocks, self.steps, strict=True):
             own, theta = theta[: len(block.labels)], theta[len(block.labels) :]
-            values[block.name] = _moved(block, jnp.asarray(settings[block.name].value), own)
+            values[block.name] = _moved(block, jnp.asarray(settings[block.name].value), own, step)
         return values
 
     def coordinates(self, values: Mapping[str, Any]) -> Float[np.ndarray, "theta"]:
@@ -135,19 +140,32 @@ def _block(tunable: Tunable, setting: Setting) -> _Block:
     return _Block(name, form, positive, tuple((k,) for k in free), pairs, labels)
 
 
-def _step_size(value: Any) -> Any:
-    """What one unit of θ adds to a limit or a target."""
-    return 0.25 * jnp.where(jnp.isfinite(value) & (value != 0), jnp.abs(value), 1)
+def _step_size(controller: Controller, name: str) -> np.ndarray:
+    """A quarter of a limit or target. One at zero takes its size from the opposite limit, or the operating point."""
+    settings, model = controller.settings(), controller.model.process
+    value = np.asarray(settings[name].value)
+    opposite = settings.get(name[:-3] + {"min": "max", "max": "min"}.get(name[-3:], ""))
+    sizes = [value, None if opposite is None else opposite.value]
+    if settings[name].names == model.inputs:
+        sizes += [model.u0, model.u_scale]
+    elif name.startswith("x_"):
+        sizes += [model.x0, model.x_scale]
+    elif name.startswith("y_"):
+        sizes += [model.y0, model.y_scale]
+    step = np.ones_like(value)
+    for size in (np.abs(np.asarray(size)) for size in reversed(sizes) if size is not None):
+        step = np.where((size > 0) & (size < np.inf), size, step)
+    return 0.25 * step
 
 
-def _moved(block: _Block, value: Array, theta: Array) -> Array:
+def _moved(block: _Block, value: Array, theta: Array, step: Array | None) -> Array:
     n = len(value) if value.ndim else 1
     change = (
         np.array([[k in group for group in block.movers] for k in range(n)], value.dtype) @ theta[: len(block.movers)]
     )
     if value.ndim < 2:
         change = change.reshape(value.shape)
-        return value * jnp.exp(change) if block.positive else value + _step_size(value) * change
+        return value * jnp.exp(change) if step is None else value + step * change
     factor = jnp.exp(change / 2)
     if block.pairs:
         # Shear the Cholesky factor, then restore the variances, which have coordinates of their own.
@@ -158,7 +176,7 @@ def _moved(block: _Block, value: Array, theta: Array) -> Array:
     return factor[:, None] * value * factor
 
 
-def _bounds(tunable: Tunable, setting: Setting, block: _Block) -> Float[np.ndarray, "theta 2"]:
+def _bounds(tunable: Tunable, setting: Setting, block: _Block, step: np.ndarray | None) -> Float[np.ndarray, "theta 2"]:
     name, names, sizes = tunable.name, setting.names or (tunable.name,), _sizes(setting.value)
     if not isinstance(tunable.bounds, tuple | list) or len(tunable.bounds) != 2:
         raise ValueError(f"`bounds` of `{name}` must be a pair (lowest, highest).")
@@ -166,11 +184,7 @@ def _bounds(tunable: Tunable, setting: Setting, block: _Block) -> Float[np.ndarr
     for bound, sign in zip(tunable.bounds, (-1, 1), strict=True):
         bound = signals.per_signal(bound, names, f"bounds` of `{name}", sign * np.inf)
         with np.errstate(all="ignore"):
-            side = (
-                np.log(np.maximum(bound, 0) / sizes)
-                if block.positive
-                else (bound - sizes) / np.asarray(_step_size(sizes))
-            )
+            side = np.log(np.maximum(bound, 0) / sizes) if step is None else (bound - sizes) / step
         sides.append(np.where(sign * side == np.inf, sign * _REACH, side))
     rows = [(np.max(sides[0][list(group)]), np.min(sides[1][list(group)])) for group in block.movers]
     if not all(low <= 1e-12 and high >= -1e-12 for low, high in rows):

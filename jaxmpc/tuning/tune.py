@@ -13,17 +13,21 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxmpc.compiler.batch import progress_bar
+from jaxmpc.compiler.frozen import Frozen
+from jaxmpc.loop import oversights
 from jaxmpc.loop.controller import Controller
 from jaxmpc.loop.run import Run
 from jaxmpc.loop.scenario import Scenario, seed_of
-from jaxmpc.loop.simulate import check_loop
+from jaxmpc.loop.simulate import check_loop, overlooked
 from jaxmpc.loop.wiring import wire
 from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel
+from jaxmpc.models.signals import PerSignal
 from jaxmpc.studies.experiment import Experiment
 from jaxmpc.support.counts import whole_number
 from jaxmpc.support.pytrees import with_fields
 from jaxmpc.tuning import search
+from jaxmpc.tuning.blind import Explorer
 from jaxmpc.tuning.cost import Aggregate, Criterion, Objective
 from jaxmpc.tuning.result import Iterate, Tuning
 from jaxmpc.tuning.space import Space, Tunables
@@ -39,7 +43,7 @@ def tune(
     tunables: Tunables = ("process_cov", "move_weight"),
     *,
     objective: Callable[[Run], Any] | None = None,
-    move_price: float = 0.01,
+    move_price: PerSignal = 0.01,
     aggregate: Aggregate = "mean",
     tail: float = 0.1,
     validation: float | AbstractModel = 0.25,
@@ -56,9 +60,10 @@ def tune(
     Args:
         plants: A population from `perturb`, or one plant, which is then run with many draws of noise.
         scenario: One or several; a plant's cost is the mean over them. Give them measurement noise.
-        tunables: Names of settings, `Tunable`s, or a dict from names to "scalar", "diagonal" or "full".
+        tunables: Names of settings, `Tunable` objects, or a dict from names to "scalar", "diagonal" or "full".
         objective: A JAX function from a `Run` to its cost. By default the mean over the samples of
             ‖w (y − r)‖² + move_price ‖Δu‖² on scaled signals, with w the starting output weights over their largest.
+        move_price: One number, or one for each input. Without `scales`, it has to suit the signals' units.
         aggregate: Over the plants: the "mean"; "cvar", the mean of the worst `tail` of them; or "soft_worst",
             a log-mean-exp whose temperature is `tail` times a typical cost at the start.
         validation: The share of the plants to hold back, taken from the end, or a population of its own.
@@ -80,7 +85,7 @@ def tune(
         raise TypeError("`optimizer` must be an optax optimizer, such as optax.adam(0.1).")
     steps = whole_number(steps, "steps")
     seen, unseen = _split(controller, plants, scenarios, validation)
-    goal = _objective(controller, plants, objective, move_price)
+    goal = _objective(controller, plants, objective, move_price, [*seen, *unseen])
     criterion = Criterion(Space(controller, tunables), goal, seen, aggregate, tail, workers, devices)
 
     random = np.random.default_rng(0 if key is None else np.asarray(seed_of(key)))
@@ -88,15 +93,17 @@ def tune(
     sample = np.sort(order[: search.FIRST_BATCH])
     theta = search.find_footing(criterion, sample)
     criterion = criterion.calibrated(theta, sample)
+    oversights.warn(_overlooked(seen))
+    size = len(order) if batch_size is None else min(whole_number(batch_size, "batch_size"), len(order))
     if optimizer is None and batch_size is None:
-        walk = search.grow_batches(criterion, theta, order)
+        walk = Explorer(criterion, order, lambda start: search.grow_batches(criterion, start, order))
     else:
-        size = len(order) if batch_size is None else min(whole_number(batch_size, "batch_size"), len(order))
-        walk = search.follow_optimizer(criterion, theta, optimizer or search.minibatch_optimizer(steps), size, random)
+        chosen = optimizer or search.minibatch_optimizer(steps)
+        walk = Explorer(criterion, order, lambda start: search.follow_optimizer(criterion, start, chosen, size, random))
 
-    path, started = [], time.perf_counter()
+    path, started, iterates = [], time.perf_counter(), walk.steps(theta)
     with progress_bar(steps, "tuning", progress) as bar:
-        for theta, score, runs in itertools.islice(walk, steps + 1):
+        for theta, score, runs in itertools.islice(iterates, steps + 1):
             path.append(
                 Iterate(
                     theta, score.cost, len(score.costs), int(score.failed.sum()), runs, time.perf_counter() - started
@@ -106,13 +113,25 @@ def tune(
             bar.update(len(path) > 1)
 
     judge = dataclasses.replace(criterion, experiments=unseen)
-    tuning = Tuning(criterion, judge, tuple(path), judge.score(np.zeros_like(theta)), judge.score(theta))
-    if not tuning.improved:
+    scores = judge.score(np.zeros_like(theta)), judge.score(theta)
+    tuning = Tuning(criterion, judge, tuple(path), *scores, walk.blind)
+    if not tuning.improved or walk.blind:
         warnings.warn(tuning.verdict, stacklevel=2)
     return tuning
 
 
-def _objective(controller: Controller, plants: AbstractModel, function: Any, move_price: float) -> Objective:
+def _overlooked(experiments: list[Experiment]) -> list[str]:
+    """Tuning keeps no runs, so one is made only if an input has no slope at the operating point."""
+    suspect, messages = oversights.blind_at_rest(experiments[0].controller.planner), []
+    for each in experiments:
+        run = jax.tree.map(lambda leaf: leaf[0], each.batch(slice(0, 1)).run()[1]) if suspect else None
+        messages += overlooked(each.controller, each.plants, each.scenario, run)
+    return list(dict.fromkeys(messages))
+
+
+def _objective(
+    controller: Controller, plants: AbstractModel, function: Any, move_price: PerSignal, experiments: list[Experiment]
+) -> Objective:
     if function is not None and not callable(function):
         raise TypeError("`objective` must be a function from a run to its cost, such as lambda run: run.y.var().")
     weight = np.zeros(len(plants.outputs), signals.float_dtype())
@@ -121,7 +140,9 @@ def _objective(controller: Controller, plants: AbstractModel, function: Any, mov
     )
     if function is None and not weight.any():
         raise ValueError("The controller tracks no output, so there is no default cost. Give an `objective`.")
-    price = signals.weights(move_price, ("move_price",), "move_price")[0]
+    price = signals.weights(move_price, plants.inputs, "move_price")
+    if function is not None:
+        function = Frozen(function, *((experiment.blank_run(),) for experiment in experiments))
     return Objective(function, jnp.asarray(weight / (weight.max() or 1)), price)
 
 

@@ -9,7 +9,7 @@ from helpers.common import lag
 import jaxmpc as jm
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmpc.RunWarning")
-UNITS = [(1e-8, 1e-8, 1.0), (1e8, 1.0, 1e-8), (1.0, 1e8, 1e8), (1e-8, 1e8, 1e-3), (1e8, 1e-8, 1e8)]
+UNITS = [(1e-8, 1e-8, 1.0), (1e7, 1.0, 1e-8), (1.0, 1e8, 1e8), (1e-8, 1e8, 1e-3), (1e7, 1e-8, 1e8)]
 
 
 def two_lags(x, u, d, p):

@@ -35,28 +35,48 @@ def condensed(planner: LinearMPC) -> Condensed:
 
 
 def conditioning(planner: LinearMPC, problem: Condensed) -> tuple[float | None, list[Finding]]:
-    scale = np.tile(np.asarray(planner.model.u_scale, float), len(planner.offsets))
-    hessian, eps = np.asarray(problem.hessian) * np.outer(scale, scale), np.finfo(problem.hessian.dtype).eps
+    hessian, eps = np.asarray(problem.hessian, float), np.finfo(problem.hessian.dtype).eps
     if not np.all(np.isfinite(hessian)):
         text = "The QP is not finite: the predictions overflow, or the inputs cannot stabilize the model."
         return None, [Finding("conditioning", "problem", text, "Shorten `horizon`, or drop terminal_weight='riccati'.")]
-    least, *_, most = (*np.linalg.eigvalsh(hessian), np.linalg.norm(hessian, 2))
-    number = float(most / least) if least > len(hessian) * eps * most else np.inf
-    remedy = "Raise `move_weight`, make fewer `moves`, shorten the `horizon` of an unstable model, or set `scales`."
-    if number == np.inf:
+    # The scaled moves are `basis` times variables whose Hessian is I.
+    basis = (np.asarray(problem.forced.moves) / np.asarray(planner.model.u_scale)[:, None]).reshape(len(hessian), -1)
+    number, lost = float(np.linalg.cond(basis)) ** 2, float(problem.condition)
+    held = max(np.diff([*planner.offsets, planner.horizon]))
+    if held * np.log(max(_spectral_radius(planner, problem), 1)) > -2 / 3 * np.log(eps):
+        text = f"The input is held for {held} samples, over which the unstable model magnifies rounding too much."
+        return number, [Finding("conditioning", "problem", text, "Make more `moves`, or shorten the `horizon`.")]
+    remedy = "Raise `move_weight`, make fewer `moves`, or set `scales`."
+    stiffened = lost > 0.1 * eps**-0.75 / len(hessian) and not np.all(planner.move_weight > 0)
+    if stiffened or np.any(np.diag(hessian) <= 0):
         text = "The QP's Hessian is singular: some moves cost nothing, so the plan is not unique."
-        return number, [Finding("conditioning", "problem", text, remedy)]
+        return np.inf, [Finding("conditioning", "problem", text, remedy)]
     text = f"The QP's Hessian has a condition number of {number:.3g}"
-    if number > eps**-0.65:
+    if lost > eps**-0.6:
         return number, [Finding("conditioning", "warning", f"{text}, so the plan is sensitive to rounding.", remedy)]
-    return number, [Finding("conditioning", "ok", f"{text}.")]
+    harmless = ", which the planner's change of variables makes harmless" if number > eps**-0.6 else ""
+    return number, [Finding("conditioning", "ok", f"{text}{harmless}.")]
+
+
+def _spectral_radius(planner: AbstractPlanner, problem: Condensed) -> float:
+    n = len(planner.model.process.states)
+    return float(np.max(np.abs(np.linalg.eigvals(np.asarray(problem.space.a)[:n, :n]))))
+
+
+def _step_responses(planner: AbstractPlanner, problem: Condensed) -> np.ndarray:
+    """Over the horizon, but an unstable model's only until every output has had time to respond and it runs away."""
+    a, b, c = (np.asarray(matrix, float) for matrix in (problem.space.a, problem.space.b, problem.space.c))
+    radius, states = _spectral_radius(planner, problem), [b]
+    while len(states) < planner.horizon and (len(states) < len(a) or radius ** len(states) < 10):
+        states.append(a @ states[-1] + b)
+    return c @ np.array(states)
 
 
 def scaling(planner: AbstractPlanner, problem: Condensed, tracked: Names) -> list[Finding]:
     """From the step responses over the horizon, with every signal divided by its scale."""
     model, findings = planner.model, []
     u_scale, rows = np.asarray(model.u_scale), [model.outputs.index(name) for name in tracked]
-    steps = np.asarray(problem.forced)[:, rows, : len(u_scale)]
+    steps = _step_responses(planner, problem)[:, rows]
     gains = np.max(np.abs(steps), axis=0) * u_scale / np.asarray(model.y_scale)[rows, None]
     remedy = "Give the model `scales`: each signal's usual range."
     if deaf := tuple(name for name, row in zip(tracked, gains, strict=True) if not np.any(row)):

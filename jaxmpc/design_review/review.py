@@ -12,7 +12,6 @@ from jaxmpc.models.base import AbstractModel, require_single
 from jaxmpc.models.detectability import Detectability, check_detectability
 from jaxmpc.models.signals import Names, PerSignal
 from jaxmpc.models.state_space import concrete_state_space, measured_rows
-from jaxmpc.planners.tracking.linear import LinearMPC
 from jaxmpc.support.pytrees import is_traced
 
 _SIMULATE = "Judge it with jm.simulate and jm.monte_carlo."
@@ -81,9 +80,6 @@ def review(
 def _tracked(controller: Controller) -> Names:
     planner = controller.planner
     weight = np.asarray(planner.tracking_weight)
-    if isinstance(planner, LinearMPC):
-        weight = weight + (0 if planner.terminal_weight is None else np.asarray(planner.terminal_weight))
-        weight = weight + (0 if planner.terminal_cost is None else np.diag(planner.terminal_cost))
     return tuple(name for name, size in zip(planner.model.outputs, weight, strict=True) if size > 0)
 
 

@@ -49,6 +49,25 @@ def whitener(matrix: Float[Array, "n n"], singular: Literal["drop", "stiffen"] =
     return _factorize(matrix, singular)[1]
 
 
+def condition(matrix: Float[Array, "n n"], whitener: Float[Array, "n n"]) -> Float[Array, ""]:
+    """About the factor by which solving with this whitener magnifies rounding, whatever the variables' units."""
+    return jax.lax.stop_gradient(jnp.max(diagonal(matrix) * jnp.sum(whitener * whitener, axis=0)))
+
+
+def triangularize(matrix: Float[Array, "m n"]) -> Float[Array, "n n"]:
+    """Upper R with Rᵀ R = matrixᵀ matrix, by modified Gram–Schmidt. It has no derivative where columns depend."""
+    places = np.arange(matrix.shape[1], dtype=np.int32)
+
+    def eliminate(columns: Array, k: Array) -> tuple[Array, Array]:
+        column = jax.lax.dynamic_index_in_dim(columns, k, keepdims=False, allow_negative_indices=False)
+        square = column @ column
+        unit = column * jnp.where(square > 0, jax.lax.rsqrt(square), 0)
+        row = jnp.where(places >= k, columns @ unit, 0)
+        return columns - jnp.outer(row, unit), row
+
+    return jax.lax.scan(eliminate, matrix.T, places)[1]
+
+
 @jax.custom_jvp
 def solve_psd(matrix: Float[Array, "n n"], rhs: Float[Array, "n *k"]) -> Float[Array, "n *k"]:
     """Solve matrix @ x = rhs for a positive semidefinite matrix; singular directions contribute nothing."""

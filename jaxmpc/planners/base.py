@@ -98,6 +98,11 @@ def both_bounds(lower: Array | None, upper: Array | None, like: Array) -> tuple[
     )
 
 
+def clip(value: Array, lower: Array, upper: Array) -> Array:
+    """Unlike `jnp.clip`, this passes the whole derivative to one side at a tie."""
+    return jnp.where(value < lower, lower, jnp.where(value > upper, upper, value))
+
+
 def first_move_bounds(limits: Limits, last: Float[Array, "u"]) -> tuple[Float[Array, "u"], Float[Array, "u"]]:
     """The rate limit of the next move. It gives way where `last` is too far outside the input limits to return."""
     lower, upper = both_bounds(limits.u_min, limits.u_max, last)

@@ -13,12 +13,20 @@ class QP(NamedTuple):
     The last `len(price)` rows are soft: they may be broken, at that price for each unit.
     """
 
-    hessian: Float[Array, "n n"]
+    hessian: Float[Array, "n n"] | None  # None for I
     gradient: Float[Array, "n"]
     rows: Float[Array, "m n"]
     lower: Float[Array, "m"]
     upper: Float[Array, "m"]
     price: Float[Array, "soft"]
+
+
+class Softness(NamedTuple):
+    """How the soft rows give way."""
+
+    hard_first: bool = False  # only when they cannot all be kept, however high the cost of keeping them
+    # If not 0, they bound this many signals in turn, and prices far above the problem's own forces replace `price`.
+    signals: int = 0
 
 
 class QPResult(enum.IntEnum):
@@ -38,6 +46,7 @@ class QPSolution(NamedTuple):
     binding: Int[Array, "m"]
     result: Int[Array, ""]
     iterations: Int[Array, ""]
+    condition: Float[Array, ""] | None = None  # how much H magnifies rounding; `solve_qp` fills it in
 
 
 class Projection(NamedTuple):

@@ -1,20 +1,37 @@
 """The one entry to the QP solvers, and the derivative rule that they share."""
 
 import functools
-from typing import Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmpc.numerics.linalg import whitener
+from jaxmpc.numerics.linalg import condition, whitener
 from jaxmpc.numerics.qp.active_set import solve_active_set
 from jaxmpc.numerics.qp.interior_point import solve_interior_point
 from jaxmpc.numerics.qp.kkt import project_onto_binding
-from jaxmpc.numerics.qp.problem import QP, Projection, QPResult, QPSolution, is_optimal
+from jaxmpc.numerics.qp.problem import QP, Projection, QPResult, QPSolution, Softness, is_optimal
 
 QPSolverName = Literal["auto", "active_set", "qpax"]
+_AT_THEIR_PRICE = Softness()
+
+
+class _Whitener(NamedTuple):
+    """z = Wᵀ x, for variables x whose Hessian is I. None stands for W = I."""
+
+    matrix: Any
+
+    def row(self, rows: Float[Array, "*m n"]) -> Float[Array, "*m n"]:
+        return rows if self.matrix is None else rows @ self.matrix.T
+
+    def undo(self, x: Float[Array, "n"]) -> Float[Array, "n"]:
+        return x if self.matrix is None else self.matrix.T @ x
+
+
+def _whiten(qp: QP) -> _Whitener:
+    return _Whitener(None if qp.hessian is None else whitener(qp.hessian, "stiffen"))
 
 
 def check_solver_name(name: QPSolverName) -> QPSolverName:
@@ -23,66 +40,116 @@ def check_solver_name(name: QPSolverName) -> QPSolverName:
     return name
 
 
-def solve_qp(qp: QP, guess: Int[Array, "m"] | None = None, solver: QPSolverName = "auto") -> QPSolution:
+def solve_qp(
+    qp: QP, guess: Int[Array, "m"] | None = None, solver: QPSolverName = "auto", softness: Softness = _AT_THEIR_PRICE
+) -> QPSolution:
     """Solve a convex QP. `guess` is the `binding` of a similar problem.
 
     Derivatives, forward and reverse, are those of the solution with its binding rows held binding.
     """
     if check_solver_name(solver) == "auto":
         solver = "active_set"  # benchmarks/qp_solvers.py finds no size at which qpax is quicker
-    return _solve(solver, qp, jnp.zeros(len(qp.rows), jnp.int32) if guess is None else guess)
+    return _solve(solver, softness, qp, jnp.zeros(len(qp.rows), jnp.int32) if guess is None else guess)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve(solver: str, qp: QP, guess: Int[Array, "m"]) -> QPSolution:
-    w = whitener(qp.hessian, "stiffen")
-    origin = -(w @ qp.gradient)
-    z = w.T @ origin
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _solve(solver: str, softness: Softness, qp: QP, guess: Int[Array, "m"]) -> QPSolution:
+    w = _whiten(qp)
+    origin = -w.row(qp.gradient)
+    z = w.undo(origin)
     result = jnp.where(jnp.all(jnp.isfinite(z)), QPResult.SOLVED.value, QPResult.FAILED.value).astype(jnp.int32)
-    free = QPSolution(z, jnp.zeros_like(qp.lower), jnp.zeros_like(guess), result, jnp.int32(0))
-    if len(qp.rows) == 0:
-        return free
-    value = qp.rows @ z
-    within = jnp.all((qp.lower <= value) & (value <= qp.upper))
-    return jax.lax.cond(within, lambda: free, lambda: _solve_constrained(solver, qp, w, origin, guess))
+    solution = free = QPSolution(z, jnp.zeros_like(qp.lower), jnp.zeros_like(guess), result, jnp.int32(0))
+    if len(qp.rows):
+        value = qp.rows @ z
+        within = jnp.all((qp.lower <= value) & (value <= qp.upper))
+        solution = jax.lax.cond(
+            within, lambda: free, lambda: _solve_constrained(solver, softness, qp, w, origin, guess)
+        )
+    return solution._replace(condition=jnp.ones_like(z[0]) if qp.hessian is None else condition(qp.hessian, w.matrix))
 
 
 def _solve_constrained(
-    solver: str, qp: QP, w: Float[Array, "n n"], origin: Float[Array, "n"], guess: Int[Array, "m"]
+    solver: str, softness: Softness, qp: QP, w: _Whitener, origin: Float[Array, "n"], guess: Int[Array, "m"]
 ) -> QPSolution:
-    rows = qp.rows @ w.T
-    length = jnp.sqrt(jnp.sum(rows * rows, axis=1))
-    length = jnp.where(length > 0, length, 1)
+    rows, soft = w.row(qp.rows), len(qp.price)
+    reach = jnp.sqrt(jnp.sum(rows * rows, axis=1))
+    length = jnp.where(reach > 0, reach, 1)
     shrink = 1 / length
-    price = jnp.concatenate([np.full(len(rows) - len(qp.price), np.inf, rows.dtype), qp.price]) * length
+    price = jnp.concatenate([np.full(len(rows) - soft, np.inf, rows.dtype), qp.price]) * length
     problem = Projection(origin, rows * shrink[:, None], qp.lower * shrink, qp.upper * shrink, price)
+    most = jnp.inf
+    if soft and softness.signals:
+        eps, force = float(jnp.finfo(rows.dtype).eps), _natural_forces(problem, reach, soft, softness.signals)
+        # A broken row costs the solution as many digits as its price is above the other forces.
+        problem = problem._replace(price=eps**-0.4 * force)
+        # Without a ceiling, a row that is zero but for rounding could be kept, by an absurd step.
+        most = eps**-0.8 * force
+    if soft and (softness.hard_first or softness.signals):
+        solution = _project_hard_first(solver, problem, soft, guess, jnp.inf if softness.hard_first else most)
+    else:
+        solution = _project(solver, problem, soft, guess)
+    empty = jnp.any((qp.lower > qp.upper) | (qp.lower == jnp.inf) | (qp.upper == -jnp.inf))
+    result = jnp.where(empty, QPResult.INFEASIBLE.value, solution.result)
+    return solution._replace(z=w.undo(solution.z), multipliers=solution.multipliers * shrink, result=result)
 
+
+def _natural_forces(problem: Projection, reach: Float[Array, "m"], soft: int, signals: int) -> Float[Array, "m"]:
+    """For each soft row, a multiplier of the problem's own size; infinity for the hard rows.
+
+    A signal is measured in the most that a unit step can change it, and the size is the worst breach at the origin.
+    Neither depends on the units of the rows, the variables or the cost.
+    """
+    hard = len(reach) - soft
+    longest = jnp.tile(jnp.max(reach[hard:].reshape(-1, signals), axis=0), soft // signals)
+    share = jnp.concatenate([jnp.ones(hard, reach.dtype), reach[hard:] / longest])
+    value = problem.rows @ problem.origin
+    size = jnp.max(jnp.where(reach > 0, share * jnp.maximum(value - problem.upper, problem.lower - value), 0))
+    force = jnp.where(size > 0, size, 1) * jnp.where(reach > 0, share, 1)
+    return jnp.where(np.arange(len(reach)) < hard, jnp.inf, force)
+
+
+def _project_hard_first(solver: str, problem: Projection, soft: int, guess: Array, most: Array | float) -> QPSolution:
+    """With every row hard, and if that fails or takes multipliers above `most`, at the prices."""
+
+    def attempt(carry: tuple[QPSolution, Array, Array]) -> tuple[QPSolution, Array, Array]:
+        before, priced, _ = carry
+        found = _project(solver, problem._replace(price=jnp.where(priced, problem.price, jnp.inf)), soft, guess)
+        kept = (found.result == QPResult.SOLVED.value) & jnp.all(jnp.abs(found.multipliers) <= most)
+        return found._replace(iterations=before.iterations + found.iterations), jnp.array(True), priced | kept
+
+    # A loop, so that the solver is compiled once.
+    nothing = QPSolution(problem.origin, jnp.zeros_like(problem.lower), guess, jnp.int32(0), jnp.int32(0))
+    return jax.lax.while_loop(lambda carry: ~carry[2], attempt, (nothing, jnp.array(False), jnp.array(False)))[0]
+
+
+def _project(solver: str, problem: Projection, soft: int, guess: Int[Array, "m"]) -> QPSolution:
     if solver == "active_set":
         solution = solve_active_set(problem, guess)
     else:
         # An interior point cannot prove infeasibility and can misjudge a degenerate row: the active set then finishes.
-        first = solve_interior_point(problem, len(qp.price))
-        solution = jax.lax.cond(is_optimal(problem, first), lambda: first, lambda: solve_active_set(problem, guess))
-
+        first = solve_interior_point(problem, soft)
+        sound = is_optimal(problem, first) & jnp.all(jnp.isfinite(first.multipliers))
+        solution = jax.lax.cond(sound, lambda: first, lambda: solve_active_set(problem, guess))
     wrong = (solution.result == QPResult.SOLVED.value) & ~is_optimal(problem, solution)
-    empty = jnp.any((qp.lower > qp.upper) | (qp.lower == jnp.inf) | (qp.upper == -jnp.inf))
-    result = jnp.where(empty, QPResult.INFEASIBLE.value, jnp.where(wrong, QPResult.FAILED.value, solution.result))
-    return solution._replace(z=w.T @ solution.z, multipliers=solution.multipliers * shrink, result=result)
+    return solution._replace(result=jnp.where(wrong, QPResult.FAILED.value, solution.result))
 
 
 @_solve.defjvp
-def _solve_jvp(solver: str, primals: tuple[QP, Array], tangents: tuple[QP, Array]) -> tuple[QPSolution, QPSolution]:
+def _solve_jvp(
+    solver: str, softness: Softness, primals: tuple[QP, Array], tangents: tuple[QP, Array]
+) -> tuple[QPSolution, QPSolution]:
     """Differentiate  H z + g + Aᵀλ = 0,  A z = bound on binding rows,  λ = ±price on broken ones."""
     (qp, guess), (d, _) = primals, tangents
-    solution = _solve(solver, qp, guess)
+    solution = _solve(solver, softness, qp, guess)
     z, multipliers, binding = solution.z, solution.multipliers, solution.binding
-    w = whitener(qp.hessian, "stiffen")
+    w = _whiten(qp)
     d_price = jnp.concatenate([jnp.zeros(len(qp.rows) - len(qp.price), z.dtype), d.price])
     d_paid = jnp.where(binding == 0, jnp.sign(multipliers), 0) * d_price
-    dx = -(w @ (d.hessian @ z + d.gradient + d.rows.T @ multipliers + qp.rows.T @ d_paid))
+    d_slope = d.gradient if d.hessian is None else d.hessian @ z + d.gradient
+    dx = -w.row(d_slope + d.rows.T @ multipliers + qp.rows.T @ d_paid)
     d_forces = jnp.zeros_like(multipliers)
     if len(qp.rows):
         targets = jnp.where(binding > 0, d.upper, d.lower) - d.rows @ z
-        dx, d_forces = project_onto_binding(qp.rows @ w.T, binding != 0, dx, targets)
+        dx, d_forces = project_onto_binding(w.row(qp.rows), binding != 0, dx, targets)
     constant = jax.tree.map(lambda leaf: np.zeros(leaf.shape, jax.dtypes.float0), solution)
-    return solution, constant._replace(z=w.T @ dx, multipliers=d_forces + d_paid)
+    return solution, constant._replace(z=w.undo(dx), multipliers=d_forces + d_paid, condition=jnp.zeros_like(z[0]))

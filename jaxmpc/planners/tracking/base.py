@@ -4,16 +4,14 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel, require_single
 from jaxmpc.models.settings import setting
 from jaxmpc.numerics.linalg import diagonal_matrix, symmetrize
-from jaxmpc.numerics.qp import QP, QPResult, QPSolution, QPSolverName, check_solver_name, solve_qp
+from jaxmpc.numerics.qp import QP, QPResult, QPSolverName, Softness, check_solver_name, solve_qp
 from jaxmpc.planners.base import (
     DEFAULT_VIOLATION_PRICE,
     AbstractPlanner,
@@ -23,16 +21,18 @@ from jaxmpc.planners.base import (
     first_move_bounds,
     move_offsets,
 )
-from jaxmpc.planners.tracking.prediction import Prediction, accumulation
+from jaxmpc.planners.tracking import accuracy
+from jaxmpc.planners.tracking.prediction import Dynamics, Prediction, Response, at_moves, forced_response, free_response
+from jaxmpc.planners.tracking.prestabilize import SHORT_HORIZON, Weights, prestabilize
 from jaxmpc.support.counts import whole_number
 from jaxmpc.support.status import Status, flag_if
 
 
-class Whitened(NamedTuple):
-    """Variables z in which a constant Hessian is I, with moves = basis @ z, and the limits' rows on them."""
-
-    basis: Float[Array, "n n"]
-    rows: Float[Array, "rows n"]
+class Optimum(NamedTuple):
+    binding: Int[Array, "rows"]
+    response: Response
+    plan: Plan
+    forces: Float[Array, "y"]  # the largest multiplier of each output's limits
 
 
 class AbstractTrackingMPC(AbstractPlanner):
@@ -47,9 +47,9 @@ class AbstractTrackingMPC(AbstractPlanner):
     input_target: Float[Array, "u"] | None = setting("value", "inputs")
     y_min: Float[Array, "y"] | None = setting("lower", "outputs")
     y_max: Float[Array, "y"] | None = setting("upper", "outputs")
-    violation_price: Float[Array, "y"] = setting("weight", "outputs")
+    violation_price: Float[Array, "y"] | None = setting("weight", "outputs")
 
-    def init(self) -> Int[Array, "rows"]:
+    def init(self) -> Any:
         # Room for every kind of limit, so that a running controller can be given new ones.
         moves, outputs = len(self.offsets) * len(self.model.inputs), self.horizon * len(self.model.outputs)
         return jnp.zeros(2 * moves + outputs, jnp.int32)
@@ -63,93 +63,135 @@ class AbstractTrackingMPC(AbstractPlanner):
     def tracking_weight(self) -> Float[Array, "y"]:
         return self.output_weight
 
-    def cost(self, prediction: Prediction, request: Request) -> tuple[Float[Array, "n n"], Float[Array, "n"]]:
-        """H and g of half of eq. 54, as a function of the moves."""
-        model, moves = self.model, len(self.offsets)
-        output_weight = self.output_weight / model.y_scale
-        forced = (output_weight[:, None] * prediction.forced).reshape(-1, moves * len(model.inputs))
-        error = (output_weight * (prediction.free - request.setpoint)).reshape(-1)
-        hessian = forced.T @ forced + diagonal_matrix(jnp.tile((self.move_weight / model.u_scale) ** 2, moves))
-        gradient = forced.T @ error
-        if self.input_weight is not None:
-            weight = jnp.tile((self.input_weight / model.u_scale) ** 2, moves)
-            target = model.u0 if self.input_target is None else self.input_target
-            reach = self._accumulation().reshape(-1, len(gradient))  # a move reaches only its own input
-            hessian += weight * (reach.T @ reach)
-            gradient += weight * reach.sum(axis=0) * jnp.tile(request.u - target, moves)
-        return symmetrize(hessian), gradient
+    @property
+    def _weights(self) -> Weights:
+        y_scale, u_scale = self.model.y_scale, self.model.u_scale
+        on_inputs = None if self.input_weight is None else self.input_weight / u_scale
+        return Weights(self.output_weight / y_scale, on_inputs, self.move_weight / u_scale)
 
-    def optimize(
-        self,
-        state: Int[Array, "rows"],
-        cost: tuple[Array, Array],
-        prediction: Prediction,
-        last: Float[Array, "u"],
-        whitened: Whitened | None = None,
-    ) -> tuple[Int[Array, "rows"], Float[Array, "n"], Plan]:
-        """Minimize `cost`, of the moves or of `whitened`'s variables. Returns the next state, moves and plan."""
-        rows = self._rows(prediction.forced) if whitened is None else whitened.rows
-        qp = QP(*cost, rows, *self._bounds(prediction.free, last))
-        guess = state[: len(qp.rows)]
-        if self.hard_output_limits and len(qp.price):
-            solution = solve_qp(qp._replace(price=qp.price[:0]), guess, self.qp_solver)
-            infeasible = solution.result == QPResult.INFEASIBLE.value
-            # Hard limits that cannot be met are softened, which gives a sensible input and shows the culprit.
-            hard: QPSolution = solution
-            solution = jax.lax.cond(infeasible, lambda: solve_qp(qp, guess, self.qp_solver), lambda: hard)
+    @property
+    def _input_target(self) -> Float[Array, "u"]:
+        return self.model.u0 if self.input_target is None else self.input_target
+
+    def _condense(self, dynamics: Dynamics, push: Array, outputs: Array) -> Prediction:
+        """Eq. 53, from the arguments of `free_response`."""
+        feedback = prestabilize(dynamics, self._weights, self.offsets, self.horizon)
+        free = free_response(dynamics, feedback, self.offsets, push, outputs)
+        return Prediction(free, forced_response(dynamics, feedback, self.offsets, self.horizon), feedback)
+
+    def _weigh(self, outputs: Float[Array, "horizon y n"]) -> Float[Array, "horizon y n"]:
+        """Multiply by the outputs' squared weights."""
+        return self._weights.outputs[:, None] ** 2 * outputs
+
+    def _hessian(self, forced: Response, prestabilized: bool) -> Float[Array, "n n"]:
+        """Of half of eq. 54."""
+        weights = self._weights
+        hessian = _inner(forced.outputs, self._weigh(forced.outputs))
+        if prestabilized:
+            hessian += _inner(forced.moves, weights.moves[:, None] ** 2 * forced.moves)
         else:
-            solution, infeasible = solve_qp(qp, guess, self.qp_solver), False
-        status = flag_if(infeasible, Status.INFEASIBLE)
-        status |= flag_if(solution.result != QPResult.SOLVED.value, Status.PLANNER_FAILED)
-        moves = solution.z if whitened is None else whitened.basis @ solution.z
-        outputs = prediction.free + prediction.forced @ moves
-        inputs = last + self._accumulation() @ moves
-        plan = Plan(inputs, outputs, self._violation(outputs), status, solution.iterations)
-        return jnp.pad(solution.binding, (0, len(state) - len(guess))), moves, plan
+            hessian += diagonal_matrix(jnp.tile(weights.moves**2, len(self.offsets)))
+        if weights.inputs is not None:
+            hessian += _inner(forced.inputs, weights.inputs[:, None] ** 2 * forced.inputs)
+        return symmetrize(hessian)
 
-    def _accumulation(self) -> Float[np.ndarray, "horizon u n"]:
-        return accumulation(self.offsets, self.horizon, len(self.model.inputs))
+    def _gradient(self, prediction: Prediction, request: Request) -> Float[Array, "n"]:
+        """Of half of eq. 54, at v = 0."""
+        (free, forced, feedback), weights = prediction, self._weights
+        gradient = _inner(forced.outputs, self._weigh((free.outputs - request.setpoint)[..., None])[..., 0])
+        if feedback is not None:
+            gradient += _inner(forced.moves, weights.moves**2 * free.moves)
+        if weights.inputs is not None:
+            gradient += _inner(forced.inputs, weights.inputs**2 * (request.u - self._input_target + free.inputs))
+        return gradient
 
-    def _rows(self, forced: Float[Array, "horizon y n"]) -> Float[Array, "rows n"]:
-        """What the limits bound: the inputs, the moves, and last the outputs."""
-        n = forced.shape[-1]
-        rows: list[Any] = [jnp.zeros((0, n), forced.dtype)]
-        if self.u_min is not None or self.u_max is not None:
-            rows.append(self._accumulation()[list(self.offsets)].reshape(n, n))
-        if self.du_max is not None:
-            rows.append(jnp.eye(n, dtype=forced.dtype))
-        if self.y_min is not None or self.y_max is not None:
-            rows.append(forced.reshape(-1, n))
-        return jnp.concatenate(rows)
+    def _optimize(
+        self,
+        binding: Int[Array, "rows"],
+        prediction: Prediction,
+        request: Request,
+        unstable: Bool[Array, ""],
+        whitened: tuple[Float[Array, "n"], Float[Array, ""]] | None = None,
+    ) -> Optimum:
+        """Solve eqs. 54–58. `whitened` is the gradient where the Hessian is I, and the condition of making it so."""
+        if whitened is None:
+            cost = (
+                self._hessian(prediction.forced, prediction.feedback is not None),
+                self._gradient(prediction, request),
+            )
+        else:
+            cost = None, whitened[0]
+        qp, outputs = QP(*cost, *self._limits(prediction, request.u)), len(self.model.outputs)
+        softness = Softness(self.hard_output_limits, outputs if self.violation_price is None else 0)
+        solution = solve_qp(qp, binding[: len(qp.rows)], self.qp_solver, softness)
+        best, hard = prediction.at(solution.z), len(qp.rows) - len(qp.price)
 
-    def _bounds(self, free: Float[Array, "horizon y"], last: Float[Array, "u"]) -> tuple[Array, Array, Array]:
-        """The lower and upper bounds of those rows, and the price of the output rows."""
-        moves, none = len(self.offsets), jnp.zeros(0, last.dtype)
-        groups, price = [(none, none)], none
+        # Hard limits that cannot be met are softened, which gives a sensible input and shows the culprit.
+        forces = jnp.abs(solution.multipliers[hard:])
+        broken = jnp.any((forces > 0) & (solution.binding[hard:] == 0))
+        failed = solution.result != QPResult.SOLVED.value
+        condition = solution.condition if whitened is None else whitened[1]
+        status = flag_if(self.hard_output_limits & broken, Status.INFEASIBLE) | flag_if(failed, Status.PLANNER_FAILED)
+        status |= flag_if(
+            ~failed & self._inaccurate(prediction, best, request, condition, unstable), Status.NOT_CONVERGED
+        )
+        violation = self._violation(best.outputs, prediction.free.outputs[:SHORT_HORIZON], request.setpoint)
+        plan = Plan(request.u + best.inputs, best.outputs, violation, status, solution.iterations)
+        binding = jnp.pad(solution.binding, (0, len(binding) - len(qp.rows)))
+        return Optimum(binding, best, plan, jnp.max(forces.reshape(-1, outputs), axis=0, initial=0))
+
+    def _inaccurate(
+        self, prediction: Prediction, best: Response, request: Request, condition: Any, unstable: Bool[Array, ""]
+    ) -> Bool[Array, ""]:
+        # Moves without a weight may leave a choice among equally good plans, which is no loss.
+        lost = (condition > accuracy.most_magnification(best.outputs)) & (unstable | jnp.all(self.move_weight > 0))
+        if prediction.feedback is not None and len(self.offsets) < self.horizon:
+            lost |= unstable & accuracy.lost_in_holding(prediction, best, request)
+        if (
+            any(limit is not None for limit in (self.u_min, self.u_max, self.du_max))
+            and prediction.feedback is not None
+        ):
+            lost |= unstable & accuracy.lost_in_saturation(prediction, best, request, self.limits)
+        return lost
+
+    def _limits(self, prediction: Prediction, last: Float[Array, "u"]) -> tuple[Array, Array, Array, Array]:
+        """The QP's rows, their lower and upper bounds, and the price of the last ones, which are the outputs'."""
+        free, forced, _ = prediction
+        n, none = forced.outputs.shape[-1], jnp.zeros(0, last.dtype)
+        groups, price = [(jnp.zeros((0, n), last.dtype), none, none, none)], none
         if self.u_min is not None or self.u_max is not None:  # eq. 56
             lower, upper = both_bounds(self.u_min, self.u_max, last)
-            groups.append((jnp.tile(lower - last, moves), jnp.tile(upper - last, moves)))
+            moved = (at_moves(part.inputs, self.offsets) for part in (forced, free))
+            groups.append((*moved, lower - last, upper - last))
         if self.du_max is not None:  # eq. 57
             lower, upper = first_move_bounds(self.limits, last)
-            later = jnp.tile(self.du_max, moves - 1)
-            groups.append((jnp.append(lower, -later), jnp.append(upper, later)))
+            later = jnp.tile(self.du_max, (len(self.offsets) - 1, 1))
+            groups.append((forced.moves, free.moves, jnp.vstack([lower, -later]), jnp.vstack([upper, later])))
         if self.y_min is not None or self.y_max is not None:  # eq. 58
-            lower, upper = both_bounds(self.y_min, self.y_max, self.model.y_scale)
-            groups.append(((lower - free).ravel(), (upper - free).ravel()))
-            # Relative to the heaviest weight, so that scaling all the weights changes nothing.
-            heaviest = jnp.max(jnp.concatenate([self.output_weight, self.move_weight]))
-            unit = jnp.where(heaviest > 0, heaviest, 1) ** 2 / (2 * self.model.y_scale)
-            price = jnp.tile(self.violation_price * unit, self.horizon)
-        lower, upper = (jnp.concatenate(part) for part in zip(*groups, strict=True))
-        return lower, upper, price
+            groups.append((forced.outputs, free.outputs, *both_bounds(self.y_min, self.y_max, self.model.y_scale)))
+            price = jnp.tile(self._price(), self.horizon)
+        parts = ((rows.reshape(-1, n), (low - at).ravel(), (high - at).ravel()) for rows, at, low, high in groups)
+        rows, lower, upper = (jnp.concatenate(part) for part in zip(*parts, strict=True))
+        return rows, lower, upper, price
 
-    def _violation(self, outputs: Float[Array, "horizon y"]) -> Float[Array, "limits"]:
+    def _price(self) -> Float[Array, "y"]:
+        """What half of eq. 54 gains for each unit of violation, or zero where the QP solver is to choose."""
+        if self.violation_price is None:
+            return jnp.zeros_like(self.model.y_scale)
+        # Relative to the heaviest weight, so that scaling all the weights changes nothing.
+        heaviest = jnp.max(jnp.concatenate([self.output_weight, self.move_weight]))
+        return self.violation_price * jnp.where(heaviest > 0, heaviest, 1) ** 2 / (2 * self.model.y_scale)
+
+    def _violation(self, outputs: Float[Array, "horizon y"], *near: Float[Array, "_ y"]) -> Float[Array, "limits"]:
+        """Zero where it is rounding, beside the outputs and the values `near` them from which they were computed."""
         breaches = [jnp.zeros(0, outputs.dtype)]
         if self.y_min is not None:
-            breaches.append(jnp.maximum(self.y_min - jnp.min(outputs, axis=0), 0))
+            breaches.append(self.y_min - jnp.min(outputs, axis=0))
         if self.y_max is not None:
-            breaches.append(jnp.maximum(jnp.max(outputs, axis=0) - self.y_max, 0))
-        return jnp.concatenate(breaches)
+            breaches.append(jnp.max(outputs, axis=0) - self.y_max)
+        size = accuracy.size(outputs, *near)
+        breach, rounding = jnp.concatenate(breaches), jnp.finfo(size.dtype).eps ** 0.65 * size
+        return jnp.where(breach <= jnp.tile(rounding, len(breaches) - 1), 0, breach)
 
     def _set_problem(
         self,
@@ -169,9 +211,14 @@ class AbstractTrackingMPC(AbstractPlanner):
         signals.require_ordered(self.y_min, self.y_max, self.model.outputs, "y")
         if self.input_target is not None and self.input_weight is None:
             raise ValueError("`input_target` has no effect without an `input_weight`; give both.")
-        for name in ("output_weight", "move_weight", "violation_price"):
+        for name in ("output_weight", "move_weight"):
             if getattr(self, name) is None:
                 raise ValueError(f"`{name}` cannot be None; give a number.")
 
     def _resting_value(self, name: str) -> Any:
         return {"input_target": self.model.u0, "violation_price": DEFAULT_VIOLATION_PRICE}.get(name, 0.0)
+
+
+def _inner(forced: Float[Array, "samples h n"], other: Float[Array, "samples h *k"]) -> Float[Array, "n *k"]:
+    """Sᵀ other, over the samples and signals."""
+    return forced.reshape(-1, forced.shape[-1]).T @ other.reshape(-1, *other.shape[2:])

@@ -6,42 +6,44 @@ from typing import Any, Literal, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel, Estimate
 from jaxmpc.models.settings import setting
 from jaxmpc.models.signals import PerSignal
 from jaxmpc.models.state_space import StateSpace, state_space
-from jaxmpc.numerics.linalg import diagonal_matrix, symmetrize, whitener
+from jaxmpc.numerics.linalg import cholesky, condition, diagonal, symmetrize, whitener
 from jaxmpc.numerics.qp import QPSolverName
-from jaxmpc.planners.base import DEFAULT_VIOLATION_PRICE, Plan, Request
-from jaxmpc.planners.tracking.base import AbstractTrackingMPC, Whitened
-from jaxmpc.planners.tracking.free_response import FreeResponse, free_response
-from jaxmpc.planners.tracking.prediction import Prediction, dynamic_matrix
+from jaxmpc.planners.base import Plan, Request
+from jaxmpc.planners.tracking.base import AbstractTrackingMPC
+from jaxmpc.planners.tracking.prediction import Dynamics, Feedback, Prediction, Response, forced_response, free_response
+from jaxmpc.planners.tracking.prestabilize import SHORT_HORIZON, prestabilize, runs_away
 from jaxmpc.planners.tracking.terminal import CostToGo, cost_to_go
 from jaxmpc.support.pytrees import with_fields
 
 
-class _Tail(NamedTuple):
-    """The state at the end of the horizon, and what it costs from there on."""
+class _Known(NamedTuple):
+    """What the free response is linear in, as deviations from the operating point."""
 
-    free: FreeResponse
-    forced: Float[Array, "z n"]
-    cost: CostToGo
+    x: Float[Array, "x"]
+    u: Float[Array, "u"]
+    d: Float[Array, "horizon+1 measured"]
+    push: Float[Array, "x"]  # added to every state update
 
 
 class Condensed(NamedTuple):
-    """All of the QP that is the same at every sample. The pulls give its gradient in the whitened variables."""
+    """All of the QP that is the same at every sample."""
 
     space: StateSpace
-    free: FreeResponse
-    forced: Float[Array, "horizon y n"]  # M of eq. 16
-    hessian: Float[Array, "n n"]
-    whitened: Whitened
-    output_pull: Float[Array, "n horizon*y"]
-    input_pull: Float[Array, "n u"] | None
-    tail: _Tail | None
+    feedback: Feedback | None
+    free: Response  # of each element of `_Known` (eqs. 15–18), with only the last state, and that one whole
+    forced: Response  # M of eq. 16, in variables whose Hessian is I
+    hessian: Float[Array, "n n"]  # before it was made I
+    condition: Float[Array, ""]
+    unstable: Bool[Array, ""]
+    tail: CostToGo | None
 
 
 class LinearMPC(AbstractTrackingMPC):
@@ -78,7 +80,7 @@ class LinearMPC(AbstractTrackingMPC):
         du_max: PerSignal | None = None,
         y_min: PerSignal | None = None,
         y_max: PerSignal | None = None,
-        violation_price: PerSignal = DEFAULT_VIOLATION_PRICE,
+        violation_price: PerSignal | None = None,
         hard_output_limits: bool = False,
         qp_solver: QPSolverName = "auto",
     ) -> None:
@@ -98,85 +100,93 @@ class LinearMPC(AbstractTrackingMPC):
             **limits,
         )
 
+    @property
+    def tracking_weight(self) -> Float[Array, "y"]:
+        last = self.terminal_weight
+        if self.terminal_cost is not None:
+            last = jnp.sqrt(jax.lax.stop_gradient(diagonal(self.terminal_cost))) * self.model.y_scale
+        return self.output_weight if last is None else jnp.where(self.output_weight > 0, self.output_weight, last)
+
     def replace(self, **values: Any) -> Self:
         return with_fields(super().replace(**values), condensed=None)
 
     def prepare(self) -> Self:
-        return self if self.condensed is not None else with_fields(self, condensed=self._condense())
+        return self if self.condensed is not None else with_fields(self, condensed=self._precompute())
 
     def plan(self, state: Int[Array, "rows"], estimate: Estimate, request: Request) -> tuple[Array, Plan]:
-        fixed = self.condensed or self._condense()
-        space, measured = fixed.space, self._measured()
-        d = signals.pick(request.d - space.d0, measured)
-        known = (estimate.x - space.x0, request.u - space.u0, d[:-1], estimate.state_bias)
-        offset = space.y0 + d[1:] @ signals.pick(space.dd, measured).T
-        offset = offset if estimate.output_bias is None else offset + estimate.output_bias
-        free = fixed.free(*known) + offset  # eqs. 22, 31, 39
+        fixed = self.condensed or self._precompute()
+        space, measured, n = fixed.space, self._measured(), len(self.model.process.states)
+        push = space.drift if estimate.state_bias is None else space.drift + estimate.state_bias
+        known = _Known(estimate.x - space.x0, request.u - space.u0, signals.pick(request.d - space.d0, measured), push)
+        offset = space.y0 if estimate.output_bias is None else space.y0 + estimate.output_bias
+        flat = ravel_pytree(known)[0]
+        free = Response(*(matrix @ flat for matrix in fixed.free))
+        if fixed.feedback is None:
+            free = free._replace(inputs=jnp.zeros_like(free.inputs), moves=jnp.zeros_like(free.moves))
+        end = free.states[0]
+        free = free._replace(states=free.states[:, :n], outputs=free.outputs + offset)  # eqs. 22, 31, 39
 
-        gradient = fixed.output_pull @ (free - request.setpoint).ravel()
-        target = space.u0 if self.input_target is None else self.input_target
-        if fixed.input_pull is not None:
-            gradient += fixed.input_pull @ (request.u - target)
+        prediction = Prediction(free, fixed.forced, fixed.feedback)
+        gradient = self._gradient(prediction, request)
         if fixed.tail is not None:
-            tail, n = fixed.tail, len(self.model.process.states)
-            end = tail.free(*known)[0]
-            push = space.a[:, n:] @ end[n:] + signals.pick(space.bd, measured) @ d[-1] + space.drift
-            push = push if estimate.state_bias is None else push + estimate.state_bias
-            error = jnp.append(offset[-1] + space.c[:, n:] @ end[n:] - request.setpoint[-1], space.u0 - target)
-            slope = tail.cost.curvature @ jnp.append(end[:n], known[1])
-            gradient += tail.forced.T @ (slope + tail.cost.of_push @ push[:n] + tail.cost.of_error @ error)
+            push += space.a[:, n:] @ end[n:] + signals.pick(space.bd, measured) @ known.d[-1]
+            offset += space.c[:, n:] @ end[n:] + signals.pick(space.dd, measured) @ known.d[-1]
+            error = jnp.append(offset - request.setpoint[-1], space.u0 - self._input_target)
+            slope = fixed.tail.curvature @ jnp.append(end[:n], known.u + free.inputs[-1])
+            gradient += _end(fixed.forced).T @ (slope + fixed.tail.of_push @ push[:n] + fixed.tail.of_error @ error)
+        best = self._optimize(state, prediction, request, fixed.unstable, (gradient, fixed.condition))
+        return best.binding, best.plan
 
-        cost = (jnp.eye(len(gradient), dtype=gradient.dtype), gradient)
-        state, _, plan = self.optimize(state, cost, Prediction(free, fixed.forced), request.u, fixed.whitened)
-        return state, plan
-
-    def _condense(self) -> Condensed:
+    def _precompute(self) -> Condensed:
         space, n = state_space(self.model), len(self.model.process.states)  # the moves reach only the process states
-        forced = dynamic_matrix(space.a[:n, :n], space.b[:n], space.c[:, :n], self.offsets, self.horizon)
-        weighted = self._weigh(forced).reshape(-1, forced.shape[-1])
-        on_moves = jnp.tile((self.move_weight / self.model.u_scale) ** 2, len(self.offsets))
-        hessian = forced.reshape(weighted.shape).T @ weighted + diagonal_matrix(on_moves)  # eq. 12
-        input_pull = None
-        if self.input_weight is not None:
-            reach = self._accumulation()
-            pulled = ((self.input_weight / self.model.u_scale) ** 2)[:, None] * reach
-            hessian += reach.reshape(-1, len(hessian)).T @ pulled.reshape(-1, len(hessian))
-            input_pull = jnp.sum(pulled, axis=0).T
-        tail = self._tail(space, n) if self.riccati else None
+        dynamics, weights = Dynamics(space.a[:n, :n], space.b[:n], space.c[:, :n]), self._weights
+        on_inputs = jnp.zeros_like(weights.moves) if weights.inputs is None else weights.inputs
+        tail = cost_to_go(*dynamics, (weights.outputs, on_inputs, weights.moves)) if self.riccati else None
+        feedback = prestabilize(dynamics, weights, self.offsets, self.horizon, self._terminal_root(dynamics, tail))
+        forced = forced_response(dynamics, feedback, self.offsets, self.horizon)
+        hessian = self._hessian(forced, feedback is not None)  # eq. 12
         if tail is not None:
-            hessian += tail.forced.T @ tail.cost.curvature @ tail.forced
-        hessian = symmetrize(hessian)
+            hessian = symmetrize(hessian + _end(forced).T @ tail.curvature @ _end(forced))
         w = whitener(hessian, "stiffen")
-        return Condensed(
-            space,
-            free_response(space, space.c, self._measured(), self.horizon),
-            forced,
-            hessian,
-            Whitened(w.T, self._rows(forced) @ w.T),
-            w @ weighted.T,
-            None if input_pull is None else w @ input_pull,
-            tail and tail._replace(forced=tail.forced @ w.T),
-        )
+        forced = Response(*(part @ w.T for part in forced._replace(states=forced.states[-1:])))
+        free, unstable = self._free_response(space, dynamics, feedback), runs_away(dynamics.a, self.horizon)
+        return Condensed(space, feedback, free, forced, hessian, condition(hessian, w), unstable, tail)
 
-    def _weigh(self, forced: Float[Array, "horizon y n"]) -> Float[Array, "horizon y n"]:
-        """Ψ M."""
-        weighted = ((self.output_weight / self.model.y_scale) ** 2)[:, None] * forced
+    def _free_response(self, space: StateSpace, dynamics: Dynamics, feedback: Feedback | None) -> Response:
+        measured, n = self._measured(), len(dynamics.a)
+        bd, dd = signals.pick(space.bd, measured), signals.pick(space.dd, measured)
+
+        def respond(known: _Known) -> Response:
+            def stay(x: Array, d: Array) -> tuple[Array, tuple[Array, Array]]:
+                """The process is kept where it is, so that δx starts from zero. The disturbance states move on."""
+                reached = space.a @ x + space.b @ known.u + bd @ d + known.push
+                x = jnp.concatenate([x[:n], reached[n:]])
+                return x, (x, (reached - x)[:n])
+
+            states, gaps = jax.lax.scan(stay, known.x, known.d[:-1])[1]
+            free = free_response(dynamics, feedback, self.offsets, gaps, states @ space.c.T + known.d[1:] @ dd.T)
+            return free._replace(states=states[-1:] + jnp.pad(free.states[-1], (0, len(known.x) - n)))
+
+        d = jnp.zeros((self.horizon + 1, len(measured)), space.a.dtype)
+        flat, unflatten = ravel_pytree(_Known(space.x0, space.u0, d, space.x0))
+        return jax.vmap(lambda unit: respond(unflatten(unit)), out_axes=-1)(jnp.eye(len(flat), dtype=flat.dtype))
+
+    def _weigh(self, outputs: Float[Array, "horizon y n"]) -> Float[Array, "horizon y n"]:
+        weighted = super()._weigh(outputs)
         if self.terminal_weight is not None:
-            last = ((self.terminal_weight / self.model.y_scale) ** 2)[:, None] * forced[-1]
+            last = ((self.terminal_weight / self.model.y_scale) ** 2)[:, None] * outputs[-1]
         elif self.terminal_cost is not None:
-            last = self.terminal_cost @ forced[-1]
+            last = self.terminal_cost @ outputs[-1]
         else:
             return weighted
         return jnp.concatenate([weighted[:-1], last[None]])
 
-    def _tail(self, space: StateSpace, n: int) -> _Tail:
-        a, b, eye = space.a[:n, :n], space.b[:n], jnp.eye(len(space.a), dtype=space.a.dtype)
-        free = jax.tree.map(lambda rows: rows[-1:], free_response(space, eye, self._measured(), self.horizon))
-        forced = dynamic_matrix(a, b, eye[:n, :n], self.offsets, self.horizon)[-1]
-        y_scale, u_scale = self.model.y_scale, self.model.u_scale
-        on_inputs = jnp.zeros_like(u_scale) if self.input_weight is None else self.input_weight / u_scale
-        weights = (self.output_weight / y_scale, on_inputs, self.move_weight / u_scale)
-        return _Tail(free, jnp.vstack([forced, self._accumulation()[-1]]), cost_to_go(a, b, space.c[:, :n], weights))
+    def _terminal_root(self, dynamics: Dynamics, tail: CostToGo | None) -> Float[Array, "z z"] | None:
+        """For `prestabilize`."""
+        if self.horizon <= SHORT_HORIZON or all(t is None for t in (tail, self.terminal_weight, self.terminal_cost)):
+            return None
+        c = jnp.pad(dynamics.c, ((0, 0), (0, len(self.model.inputs))))
+        return cholesky(jax.lax.stop_gradient(c.T @ self._weigh(c[None])[0] if tail is None else tail.curvature)).T
 
     def _measured(self) -> list[int]:
         return [self.model.disturbances.index(name) for name in self.model.measured_disturbances]
@@ -187,3 +197,8 @@ class LinearMPC(AbstractTrackingMPC):
             raise ValueError("This planner's `terminal_weight` is 'riccati'; build another to give it numbers.")
         if self.terminal_cost is not None and (self.riccati or self.terminal_weight is not None):
             raise ValueError("Give either `terminal_weight` or `terminal_cost`, not both.")
+
+
+def _end(forced: Response) -> Float[Array, "z n"]:
+    """The effect on the last state and input, which the Riccati terminal weight prices."""
+    return jnp.vstack([forced.states[-1], forced.inputs[-1]])

@@ -1,112 +1,118 @@
-"""Predictions that are affine in the input moves: Y = Y⁰ + S ΔU (Lee & Ricker 1994, eq. 53)."""
+"""Predictions that are affine in the QP's variables v: Y = Y⁰ + S v (Lee & Ricker 1994, eq. 53).
+
+The variables are the moves themselves, or, under a `Feedback`, what is added to that feedback's moves.
+"""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, Int
 
 from jaxmpc.models import signals
-from jaxmpc.models.base import AbstractModel, Estimate
-from jaxmpc.numerics.shield import shield
+
+
+class Dynamics(NamedTuple):
+    """δx⁺ = a δx + b δu, seen as δy⁺ = c δx⁺. The matrices are constant, or all have one for each sample."""
+
+    a: Float[Array, "*horizon x x"]
+    b: Float[Array, "*horizon x u"]
+    c: Float[Array, "*horizon y x"]
+
+    def scan(self, step: Any, first: Any, series: Any, reverse: bool = False) -> Any:
+        """The stacked results of `step(carry, that sample's dynamics, that sample's series)`."""
+        varying = self if self.a.ndim == 3 else None
+        return jax.lax.scan(lambda c, s: step(c, s[0] or self, s[1]), first, (varying, series), reverse=reverse)[1]
+
+
+class Feedback(NamedTuple):
+    """Δu = spread v − gain (δx, the last δu). Both are zero at a sample without a move."""
+
+    gain: Float[Array, "horizon u x+u"]
+    spread: Float[Array, "horizon u u"]
+
+
+class Response(NamedTuple):
+    """A trajectory, or with a last axis the effect of each variable on it."""
+
+    states: Float[Array, "horizon x *n"]  # δx at samples k + 1 to k + p
+    outputs: Float[Array, "horizon y *n"]
+    inputs: Float[Array, "horizon u *n"]  # uₖ₊ₗ − uₖ₋₁
+    moves: Float[Array, "moves u *n"]
 
 
 class Prediction(NamedTuple):
-    free: Float[Array, "horizon y"]  # Y⁰, with the last input held
-    forced: Float[Array, "horizon y moves*u"]  # S
+    free: Response  # Y⁰, with v = 0
+    forced: Response  # S
+    feedback: Feedback | None
+
+    def at(self, v: Float[Array, "n"]) -> Response:
+        return Response(*(free + forced @ v for free, forced in zip(self.free, self.forced, strict=True)))
 
 
-def accumulation(offsets: tuple[int, ...], horizon: int, inputs: int) -> Float[np.ndarray, "horizon u moves*u"]:
-    """The matrix that turns the moves into uₖ₊ₗ − uₖ₋₁."""
-    made = np.arange(horizon)[:, None] >= np.array(offsets)
-    return np.kron(made, np.eye(inputs)).reshape(horizon, inputs, -1).astype(signals.float_dtype())
-
-
-def roll_out(
-    model: AbstractModel, estimate: Estimate, inputs: Float[Array, "horizon u"], d: Float[Array, "horizon d"]
-) -> tuple[Float[Array, "horizon x"], Bool[Array, ""]]:
-    """The states at samples k + 1 to k + p by nonlinear integration (eq. 52), and whether all are accurate."""
-
-    def step(x: Array, held: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        x, accurate = model.advance(x, *held)
-        x = x if estimate.state_bias is None else x + estimate.state_bias
-        return x, (x, accurate)
-
-    states, accurate = jax.lax.scan(step, estimate.x, (inputs, d))[1]
-    return states, jnp.all(accurate)
+def move_numbers(offsets: tuple[int, ...], horizon: int) -> Int[np.ndarray, "horizon"]:
+    """Which move is made at each sample, or −1 for none."""
+    numbers = np.full(horizon, -1, np.int32)
+    numbers[list(offsets)] = range(len(offsets))
+    return numbers
 
 
 def free_response(
-    model: AbstractModel, estimate: Estimate, u: Float[Array, "u"], d: Float[Array, "horizon d"], a: Float[Array, "x x"]
-) -> tuple[Float[Array, "horizon x"], Bool[Array, ""]]:
-    """The states with the input held, and whether they are accurate.
-
-    Held for a whole horizon, an input can drain a tank or ignite a reactor that the loop never would. Where the model
-    cannot be followed that far, only the first sample is integrated, and the linearization `a` continues from it.
-    """
-
-    def nonlinear() -> tuple[Array, Array]:
-        states, accurate = roll_out(model, estimate, jnp.tile(u, (len(d), 1)), d)
-        return states, accurate & jnp.all(jnp.isfinite(states))
-
-    def linearized() -> tuple[Array, Array]:
-        def step(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-            x, change = carry
-            return (x + a @ change, a @ change), x
-
-        (first,), accurate = roll_out(model, estimate, u[None], d[:1])
-        return jax.lax.scan(step, (first, first - estimate.x), length=len(d))[1], accurate
-
-    states, followed = shield(nonlinear, healthy=lambda result: result[1])
-    return jax.lax.cond(followed, lambda: (states, followed), linearized)
-
-
-def dynamic_matrix(
-    a: Float[Array, "x x"], b: Float[Array, "x u"], h: Float[Array, "y x"], offsets: tuple[int, ...], horizon: int
-) -> Float[Array, "horizon y moves*u"]:
-    """S for constant sensitivities (eq. 44): the step response, delayed to each move."""
-
-    def step(response: Array, _: None) -> tuple[Array, Array]:
-        return a @ response + b, response
-
-    response = h @ jax.lax.scan(step, b, length=horizon)[1]
-    delayed = [jnp.pad(response[: horizon - offset], ((offset, 0), (0, 0), (0, 0))) for offset in offsets]
-    return jnp.concatenate(delayed, axis=2)
-
-
-def simulate_outputs(
-    model: AbstractModel, estimate: Estimate, inputs: Float[Array, "horizon u"], d: Float[Array, "horizon+1 d"]
-) -> tuple[Float[Array, "horizon y"], Bool[Array, ""]]:
-    """The outputs at samples k + 1 to k + p, with nothing linearized, and whether all are accurate."""
-    states, accurate = roll_out(model, estimate, inputs, d[:-1])
-    return _outputs(model, estimate, states, d[1:]), accurate
-
-
-def predict_along(
-    model: AbstractModel,
-    estimate: Estimate,
-    inputs: Float[Array, "horizon u"],
-    d: Float[Array, "horizon+1 d"],
+    dynamics: Dynamics,
+    feedback: Feedback | None,
     offsets: tuple[int, ...],
-    exact: bool,
-) -> tuple[Prediction, Bool[Array, ""]]:
-    """The outputs that `inputs` give, and the effect of further moves, linearized anew at each sample (eq. 41)."""
-    n = len(model.process.states)  # the moves do not reach the disturbance states
-    reach = accumulation(offsets, len(inputs), len(model.inputs))
-    states, integrated = roll_out(model, estimate, inputs, d[:-1])
+    push: Float[Array, "horizon x"],
+    outputs: Float[Array, "horizon y"],
+) -> Response:
+    """With v = 0, from δx = 0. `push` is added to each update of δx, and `outputs` are those at δx = 0."""
+    held = jnp.zeros((len(push), dynamics.b.shape[-1]), push.dtype)
 
-    def step(response: Array, sample: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array]]:
-        x, u, d, moved, next_x, next_d = sample
-        a, b, accurate = model.linearize(x, u, d, exact)  # eqs. 42, 43
-        response = a[:n, :n] @ response + b[:n] @ moved
-        return response, (jax.jacfwd(model.observe)(next_x, next_d)[:, :n] @ response, accurate)
+    def step(carry: tuple[Array, Array], now: Dynamics, sample: tuple[Any, Array]) -> tuple[Any, Response]:
+        (x, u), (gain, push) = carry, sample
+        if gain is None:
+            x = now.a @ x + push
+            return (x, u), Response(x, now.c @ x, u, u)
+        return _advance(now, x, u, -gain @ jnp.concatenate([x, u]), push)
 
-    samples = (jnp.concatenate([estimate.x[None], states[:-1]]), inputs, d[:-1], reach, states, d[1:])
-    forced, linearized = jax.lax.scan(step, jnp.zeros((n, reach.shape[-1]), inputs.dtype), samples)[1]
-    return Prediction(_outputs(model, estimate, states, d[1:]), forced), integrated & jnp.all(linearized)
+    found = dynamics.scan(step, (jnp.zeros_like(push[0]), held[0]), (feedback and feedback.gain, push))
+    inputs, moves = (held, held) if feedback is None else (found.inputs, found.moves)
+    return Response(found.states, outputs + found.outputs, inputs, at_moves(moves, offsets))
 
 
-def _outputs(model: AbstractModel, estimate: Estimate, states: Array, d: Array) -> Float[Array, "horizon y"]:
-    outputs = jax.vmap(model.observe)(states, d)
-    return outputs if estimate.output_bias is None else outputs + estimate.output_bias
+def forced_response(dynamics: Dynamics, feedback: Feedback | None, offsets: tuple[int, ...], horizon: int) -> Response:
+    """S, by eq. 41, or by eq. 44 for constant sensitivities."""
+    (n, m), dtype = dynamics.b.shape[-2:], signals.float_dtype()
+    owner = np.repeat(np.arange(len(offsets), dtype=np.int32), m)  # the move to which each variable belongs
+
+    def step(carry: tuple[Array, Array], now: Dynamics, sample: tuple[Any, Array]) -> tuple[Any, Response]:
+        (x, u), (law, number) = carry, sample
+        spread = np.eye(m, dtype=dtype) if law is None else law.spread
+        move = jnp.where(owner == number, jnp.tile(spread, len(offsets)), 0)
+        return _advance(now, x, u, move if law is None else move - law.gain @ jnp.concatenate([x, u]), 0)
+
+    if feedback is None and dynamics.a.ndim == 2:  # the step response, delayed to each move
+        steps = jax.lax.scan(lambda x, _: (dynamics.a @ x + dynamics.b, x), dynamics.b, length=horizon)[1]
+        states, outputs = _delayed(steps, offsets), _delayed(dynamics.c @ steps, offsets)
+    else:
+        rest = (jnp.zeros((n, len(owner)), dtype), jnp.zeros((m, len(owner)), dtype))
+        states, outputs, inputs, moves = dynamics.scan(step, rest, (feedback, move_numbers(offsets, horizon)))
+        if feedback is not None:
+            return Response(states, outputs, inputs, at_moves(moves, offsets))
+    made = np.kron(np.arange(horizon)[:, None] >= np.array(offsets), np.eye(m)).reshape(horizon, m, -1)
+    each = np.eye(len(owner)).reshape(len(offsets), m, -1)
+    return Response(states, outputs, jnp.asarray(made, dtype), jnp.asarray(each, dtype))
+
+
+def _advance(now: Dynamics, x: Array, u: Array, move: Array, push: Any) -> tuple[tuple[Array, Array], Response]:
+    u = u + move
+    x = now.a @ x + now.b @ u + push
+    return (x, u), Response(x, now.c @ x, u, move)
+
+
+def _delayed(steps: Float[Array, "horizon h u"], offsets: tuple[int, ...]) -> Float[Array, "horizon h moves*u"]:
+    return jnp.concatenate([jnp.pad(steps[: len(steps) - k], ((k, 0), (0, 0), (0, 0))) for k in offsets], axis=2)
+
+
+def at_moves(series: Array, offsets: tuple[int, ...]) -> Array:
+    return series[: len(offsets)] if offsets[-1] == len(offsets) - 1 else series[np.array(offsets)]

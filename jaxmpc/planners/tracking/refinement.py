@@ -1,21 +1,22 @@
 """Iterative refinement of a plan (Lee & Ricker 1994, §2.5): Gauss–Newton steps with a line search."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmpc.models.base import Estimate
-from jaxmpc.planners.base import Plan, Request, both_bounds
+from jaxmpc.planners.base import Plan, Request, both_bounds, clip
 from jaxmpc.planners.tracking.base import AbstractTrackingMPC
-from jaxmpc.planners.tracking.prediction import accumulation, predict_along, simulate_outputs
+from jaxmpc.planners.tracking.prediction import Feedback, Prediction, move_numbers
+from jaxmpc.planners.tracking.trajectory import Trajectory, advance, observe
 from jaxmpc.support.pytrees import select
 from jaxmpc.support.status import Status, flag_if, has_flag
 
 _MOST_HALVINGS = 16
 _PROMISE_KEPT = 0.25  # the share of the QP's predicted improvement that a step must deliver
-_HARD_EMPHASIS = 1e6  # how far above `violation_price` the line search may price a hard limit
 
 
 class Refinement(NamedTuple):
@@ -26,116 +27,148 @@ class Refinement(NamedTuple):
     step_size: Float[Array, "qps"]  # the share of it that was taken
 
 
+class Situation(NamedTuple):
+    mpc: AbstractTrackingMPC
+    estimate: Estimate
+    request: Request
+    unstable: Bool[Array, ""]
+
+
 class _Iterate(NamedTuple):
-    moves: Float[Array, "n"]
+    inputs: Float[Array, "horizon u"]
     outputs: Float[Array, "horizon y"]
 
 
 def refine(
-    mpc: AbstractTrackingMPC, state: Array, estimate: Estimate, request: Request, refinements: int, exact: bool
-) -> tuple[Array, Plan]:
-    """Solve the QP about the held input, then `refinements` more times about the best plan so far.
+    situation: Situation,
+    predict: Callable[[Trajectory], tuple[Prediction, Bool[Array, ""]]],
+    binding: Int[Array, "rows"],
+    start: Trajectory,
+    refinements: int,
+) -> tuple[Int[Array, "rows"], Float[Array, "horizon x"], Plan]:
+    """Solve the QP about `start`, then `refinements` more times about the best plan so far.
 
     Every iteration runs, converged or not, so that the plan's derivatives converge along with it.
     """
-    model, last = mpc.model, request.u
-    reach = accumulation(mpc.offsets, mpc.horizon, len(last))
+    mpc, estimate, request, unstable = situation
 
-    def simulate(moves: Array) -> tuple[Array, Bool[Array, ""]]:
-        return simulate_outputs(model, estimate, last + reach @ moves, request.d)
+    def seen(along: Trajectory) -> _Iterate:
+        return _Iterate(along.inputs, observe(mpc.model, estimate, along.states, request.d[1:]))
 
-    def iterate(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], tuple[Array, ...]]:
-        state, moves, emphasis = carry
-        along, accurate = predict_along(model, estimate, last + reach @ moves, request.d, mpc.offsets, exact)
-        prediction = along._replace(free=along.free - along.forced @ moves)
-        next_state, target, plan = mpc.optimize(state, mpc.cost(prediction, request), prediction, last)
-        solved = ~has_flag(plan.status, Status.PLANNER_FAILED)
-        now, promised = _Iterate(moves, along.free), _Iterate(target, plan.outputs)
-        emphasis = _raise_emphasis(mpc, request, emphasis, now, promised, plan.status)
+    def iterate(carry: tuple[Array, Trajectory, Array, Array], _: None) -> tuple[Any, tuple[Array, ...]]:
+        binding, along, simulated, charge = carry
+        prediction, accurate = predict(along)
+        best = mpc._optimize(binding, prediction, request, unstable)
+        solved = ~has_flag(best.plan.status, Status.PLANNER_FAILED)
+        now, promised = seen(along), _Iterate(best.plan.inputs, best.plan.outputs)
+        charge = _raise_charge(mpc, request, charge, now, promised, best.forces)
 
         def merit(point: _Iterate) -> Float[Array, ""]:
-            return jax.lax.stop_gradient(_cost(mpc, request, point) + emphasis * _penalty(mpc, point.outputs))
+            return jax.lax.stop_gradient(_cost(mpc, request, point) + charge @ _breach(mpc, point.outputs))
 
-        ceiling = merit(now) + _rounding(mpc, request, now, emphasis)
+        def step(size: Array) -> Trajectory:
+            inputs = along.inputs + size * (promised.inputs - along.inputs)
+            states = along.states[:, : along.gaps.shape[1]] + size * best.response.states
+            return _follow(situation, inputs, states, prediction.feedback)
+
+        # A start that does not obey the model has no cost to compare with, and any finite step is better.
+        ceiling = jnp.where(simulated, merit(now) + _rounding(mpc, request, now, charge), jnp.finfo(charge.dtype).max)
         gain = jnp.maximum(merit(now) - merit(promised), 0)
 
         def search(progress: tuple[Array, Array]) -> tuple[Array, Array]:
             size = progress[0] / 2
-            trial = moves + size * (target - moves)
-            return size, merit(_Iterate(trial, simulate(trial)[0])) <= ceiling - _PROMISE_KEPT * size * gain
+            return size, merit(seen(step(size))) <= ceiling - _PROMISE_KEPT * size * gain
 
         size, accepted = jax.lax.while_loop(
             lambda progress: solved & ~progress[1] & (progress[0] > 0.5**_MOST_HALVINGS),
             search,
-            (jnp.array(2, moves.dtype), jnp.array(False)),
+            (jnp.array(2, charge.dtype), jnp.array(False)),
         )
-        stepped = jnp.where(accepted, moves + size * (target - moves), moves)
-        change = jnp.max(jnp.abs(target - moves).reshape(-1, len(last)) / model.u_scale)
-        status = plan.status | flag_if(~accurate, Status.STEP_TOO_LONG)
-        record = (_cost(mpc, request, now), change, jnp.where(accepted, size, 0), status, plan.iterations)
-        return (select(solved, next_state, state), stepped, emphasis), record
+        stepped = jax.lax.cond(accepted, lambda: step(size), lambda: along)
+        change = jnp.max(jnp.abs(_moves(request, promised) - _moves(request, now)) / mpc.model.u_scale)
+        status = best.plan.status | flag_if(~accurate, Status.STEP_TOO_LONG)
+        record = (_cost(mpc, request, now), change, jnp.where(accepted, size, 0), status, best.plan.iterations)
+        return (select(solved, best.binding, binding), stepped, simulated | accepted, charge), record
 
-    # Input limits are linear, so from a start that keeps them every shortened step keeps them too.
-    start = jnp.pad(_into_limits(mpc, last) - last, (0, reach.shape[-1] - len(last)))
-    carry = (state, start, jnp.zeros((), last.dtype))
-    (state, moves, _), (costs, changes, sizes, statuses, counts) = jax.lax.scan(iterate, carry, length=refinements + 1)
-    outputs, accurate = simulate(moves)
-    costs = jnp.append(costs[1:], _cost(mpc, request, _Iterate(moves, outputs)))
-    status = _verdict(statuses, sizes) | flag_if(~accurate, Status.STEP_TOO_LONG)
-    details = Refinement(costs, changes, sizes)
-    return state, Plan(last + reach @ moves, outputs, mpc._violation(outputs), status, jnp.sum(counts), details)
+    # A shifted plan may break the blocks or the limits, so it never counts as a plan.
+    simulated = jnp.all(start.gaps == 0) & jnp.all(start.inputs == start.inputs[0])
+    carry = (binding, start, simulated, jnp.zeros_like(mpc.model.y_scale))
+    (binding, along, *_), (costs, changes, sizes, statuses, counts) = jax.lax.scan(
+        iterate, carry, length=refinements + 1
+    )
+    final = seen(along)
+    status = _verdict(statuses, sizes) | flag_if(~along.accurate, Status.STEP_TOO_LONG)
+    details = Refinement(jnp.append(costs[1:], _cost(mpc, request, final)), changes, sizes)
+    violation = mpc._violation(final.outputs, request.setpoint)
+    return binding, along.states, Plan(*final, violation, status, jnp.sum(counts), details)
 
 
-def _into_limits(mpc: AbstractTrackingMPC, u: Float[Array, "u"]) -> Float[Array, "u"]:
-    lower, upper = both_bounds(mpc.u_min, mpc.u_max, u)
-    return jnp.where(u < lower, lower, jnp.where(u > upper, upper, u))
+def _follow(situation: Situation, inputs: Array, states: Array, feedback: Feedback | None) -> Trajectory:
+    """Apply `inputs` to the model. An unstable one would magnify the QP's error, so feedback holds it near `states`."""
+    (mpc, estimate, request, unstable), n = situation, states.shape[1]
+    lower, upper = both_bounds(mpc.u_min, mpc.u_max, request.u)
+    rate = both_bounds(None, mpc.du_max, request.u)[1]
+
+    def step(carry: tuple[Array, Array, Array], sample: tuple[Any, ...]) -> tuple[Any, tuple[Array, Array, Array]]:
+        (x, last, error), (planned, expected, gain, number, d) = carry, sample
+        u = planned
+        if gain is not None:
+            corrected = clip(clip(planned + error[n:] - gain @ error, last - rate, last + rate), lower, upper)
+            u = jnp.where(unstable, corrected, planned)
+        u = jnp.where(number >= 0, u, last)
+        x, accurate = advance(mpc.model, estimate, x, u, d)
+        return (x, u, jnp.concatenate([x[:n] - expected, u - planned])), (u, x, accurate)
+
+    first = (estimate.x, request.u, jnp.zeros(n + len(request.u), states.dtype))
+    series = (inputs, states, feedback and feedback.gain, move_numbers(mpc.offsets, mpc.horizon), request.d[:-1])
+    inputs, followed, accurate = jax.lax.scan(step, first, series)[1]
+    return Trajectory(inputs, followed, jnp.zeros_like(states), jnp.all(accurate))
+
+
+def _moves(request: Request, point: _Iterate) -> Float[Array, "horizon u"]:
+    return point.inputs - jnp.concatenate([request.u[None], point.inputs[:-1]])
 
 
 def _cost(mpc: AbstractTrackingMPC, request: Request, point: _Iterate) -> Float[Array, ""]:
     """Eq. 54."""
-    model, inputs = mpc.model, len(request.u)
-    total = jnp.sum((mpc.output_weight / model.y_scale * (point.outputs - request.setpoint)) ** 2)
-    total += jnp.sum((mpc.move_weight / model.u_scale * point.moves.reshape(-1, inputs)) ** 2)
-    if mpc.input_weight is None:
+    weights = mpc._weights
+    total = jnp.sum((weights.outputs * (point.outputs - request.setpoint)) ** 2)
+    total += jnp.sum((weights.moves * _moves(request, point)) ** 2)
+    if weights.inputs is None:
         return total
-    u = request.u + accumulation(mpc.offsets, mpc.horizon, inputs) @ point.moves
-    target = model.u0 if mpc.input_target is None else mpc.input_target
-    return total + jnp.sum((mpc.input_weight / model.u_scale * (u - target)) ** 2)
+    return total + jnp.sum((weights.inputs * (point.inputs - mpc._input_target)) ** 2)
 
 
-def _price(mpc: AbstractTrackingMPC, outputs: Float[Array, "horizon y"]) -> Float[Array, "horizon y"]:
-    """What eq. 54 gains for each unit by which an output breaks a limit; the QP works with half of both."""
-    price = mpc._bounds(outputs, mpc.model.u0)[2]
-    return 2 * price.reshape(outputs.shape) if len(price) else jnp.zeros_like(outputs)
-
-
-def _penalty(mpc: AbstractTrackingMPC, outputs: Float[Array, "horizon y"]) -> Float[Array, ""]:
+def _breach(mpc: AbstractTrackingMPC, outputs: Float[Array, "horizon y"]) -> Float[Array, "y"]:
     lower, upper = both_bounds(mpc.y_min, mpc.y_max, outputs[0])
-    return jnp.sum(_price(mpc, outputs) * jnp.maximum(jnp.maximum(lower - outputs, outputs - upper), 0))
+    return jnp.sum(jnp.maximum(jnp.maximum(lower - outputs, outputs - upper), 0), axis=0)
 
 
-def _raise_emphasis(
-    mpc: AbstractTrackingMPC, request: Request, emphasis: Array, now: _Iterate, promised: _Iterate, status: Array
-) -> Float[Array, ""]:
-    """The share of the violation's price that the line search charges: just enough for the QP's step to lead down.
+def _raise_charge(
+    mpc: AbstractTrackingMPC, request: Request, charge: Array, now: _Iterate, promised: _Iterate, forces: Array
+) -> Float[Array, "y"]:
+    """What the line search charges for a unit of violation: just enough for the QP's step to lead down.
 
     At the full price, the slight breach made by a straight step along a curved limit would stall the search.
     """
     if mpc.y_min is None and mpc.y_max is None:
-        return emphasis
+        return charge
+    # The QP works with half of the cost. Any price above its multipliers would have given the same step.
+    priced = mpc.violation_price is not None and not mpc.hard_output_limits
+    price = 2 * (mpc._price() if priced else 2 * forces)
     paid = _cost(mpc, request, promised) - _cost(mpc, request, now)
-    saved = _penalty(mpc, now.outputs) - _penalty(mpc, promised.outputs)
-    needed = jnp.where((paid > 0) & (saved > 0), 2 * paid / saved, 0)
-    most = jnp.where(mpc.hard_output_limits & ~has_flag(status, Status.INFEASIBLE), _HARD_EMPHASIS, 1)
-    return jax.lax.stop_gradient(jnp.minimum(jnp.maximum(emphasis, needed), most))
+    saved = price @ (_breach(mpc, now.outputs) - _breach(mpc, promised.outputs))
+    share = jnp.where((paid > 0) & (saved > 0), jnp.minimum(2 * paid / saved, 1), 0)
+    return jax.lax.stop_gradient(jnp.maximum(charge, share * price))
 
 
-def _rounding(mpc: AbstractTrackingMPC, request: Request, point: _Iterate, emphasis: Array) -> Float[Array, ""]:
+def _rounding(mpc: AbstractTrackingMPC, request: Request, point: _Iterate, charge: Array) -> Float[Array, ""]:
     """How much of the merit is rounding. A step lost in it is taken, or a converged plan would have no derivative."""
-    scale, eps = mpc.model.y_scale, jnp.finfo(point.moves.dtype).eps
-    blur = 16 * eps * (jnp.abs(point.outputs) + scale)
-    slope = (mpc.output_weight / scale) ** 2 * (2 * jnp.abs(point.outputs - request.setpoint) + blur)
-    total = jnp.sum(blur * (slope + emphasis * _price(mpc, point.outputs))) + 16 * eps * _cost(mpc, request, point)
+    eps, weights = jnp.finfo(charge.dtype).eps, mpc._weights
+    blur = 32 * eps * jnp.max(jnp.abs(point.outputs) + jnp.abs(request.setpoint), axis=0)
+    slope = weights.outputs**2 * (2 * jnp.abs(point.outputs - request.setpoint) + blur)
+    total = jnp.sum(blur * (slope + charge)) + 16 * eps * _cost(mpc, request, point)
+    total += 4 * eps * jnp.sum(weights.moves**2 * jnp.abs(point.inputs * _moves(request, point)))
     return jax.lax.stop_gradient(total)
 
 

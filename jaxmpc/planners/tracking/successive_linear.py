@@ -1,19 +1,30 @@
 """Nonlinear MPC by successive linearization (Lee & Ricker 1994, §2.3 to §2.5)."""
 
+import functools
 from collections.abc import Sequence
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
-from jaxmpc.models.base import AbstractModel, Estimate
+from jaxmpc.models.base import AbstractModel, Estimate, Linearization
 from jaxmpc.models.signals import PerSignal
 from jaxmpc.numerics.qp import QPSolverName
-from jaxmpc.planners.base import DEFAULT_VIOLATION_PRICE, Plan, Request
+from jaxmpc.planners.base import Plan, Request, both_bounds, clip
 from jaxmpc.planners.tracking.base import AbstractTrackingMPC
-from jaxmpc.planners.tracking.prediction import Prediction, dynamic_matrix, free_response, predict_along
-from jaxmpc.planners.tracking.refinement import refine
+from jaxmpc.planners.tracking.prediction import Dynamics, Prediction
+from jaxmpc.planners.tracking.prestabilize import runs_away
+from jaxmpc.planners.tracking.refinement import Situation, refine
+from jaxmpc.planners.tracking.trajectory import (
+    LastPlan,
+    Trajectory,
+    held_trajectory,
+    linearize_along,
+    observe,
+    shifted_trajectory,
+)
 from jaxmpc.support.counts import whole_number
 from jaxmpc.support.status import Status, flag_if
 
@@ -24,27 +35,30 @@ class SuccessiveLinearMPC(AbstractTrackingMPC):
         Σ ‖output_weight (y − r)‖² + Σ ‖move_weight Δu‖² + Σ ‖input_weight (u − input_target)‖²
 
     over the horizon, with each signal divided by its scale. Without limits the solution is analytic (eq. 59).
+    Where the held input's response runs away or leaves the model's domain, the model is linearized at the present
+    state for the whole horizon.
 
     Args:
         horizon: p, the number of samples predicted.
         moves: m, the number of moves, or the lengths of blocks over which the input is held; p by default.
         input_target: The model's `u0` by default.
         u_min, u_max, du_max: Hard limits on the inputs and on the size of a move.
-        y_min, y_max: Limits on predictions 1 to p. They are soft: met exactly when that is possible at a
-            reasonable cost, and otherwise broken as little as possible.
-        violation_price: The cost of each scaled unit of violation at each sample, as a multiple of the square of
-            the heaviest output or move weight.
-        hard_output_limits: Meet output limits at any cost, and report `Status.INFEASIBLE` when they cannot be met.
+        y_min, y_max: Limits on predictions 1 to p. They are soft: met exactly when that is possible, and otherwise
+            broken as little as possible.
+        violation_price: Lets output limits give way when keeping them costs more. It is the cost of each scaled unit
+            of violation at each sample, as a multiple of the square of the heaviest output or move weight.
+        hard_output_limits: Meet output limits whatever their price, and report `Status.INFEASIBLE` if that fails.
         qp_solver: "active_set", "qpax", or "auto" for the quicker, which is the first.
         relinearize: Linearize the dynamics and the outputs at every sample of the horizon (eq. 41), not only at the
-            first (eqs. 44 and 50).
+            first (eqs. 44 and 50). True does so along the response to the held input. "plan" does so along the last
+            plan, one sample on, which makes each sample a real-time iteration of multiple shooting.
         exact_sensitivities: Differentiate through the integrator, in place of the matrix exponential of eq. 35.
         refinements: How many more times to linearize about the plan and solve again (§2.5), with a line search.
             The plan then tends to a local optimum of the nonlinear problem. Both options above default to True if
             there are refinements, and to False otherwise.
     """
 
-    relinearize: bool = eqx.field(static=True, kw_only=True)
+    relinearize: bool | Literal["plan"] = eqx.field(static=True, kw_only=True)
     exact_sensitivities: bool = eqx.field(static=True, kw_only=True)
     refinements: int = eqx.field(static=True, kw_only=True)
 
@@ -63,15 +77,18 @@ class SuccessiveLinearMPC(AbstractTrackingMPC):
         du_max: PerSignal | None = None,
         y_min: PerSignal | None = None,
         y_max: PerSignal | None = None,
-        violation_price: PerSignal = DEFAULT_VIOLATION_PRICE,
+        violation_price: PerSignal | None = None,
         hard_output_limits: bool = False,
         qp_solver: QPSolverName = "auto",
-        relinearize: bool | None = None,
+        relinearize: bool | Literal["plan"] | None = None,
         exact_sensitivities: bool | None = None,
         refinements: int = 0,
     ) -> None:
         self.refinements = whole_number(refinements, "refinements", least=0)
-        self.relinearize = bool(self.refinements if relinearize is None else relinearize)
+        if isinstance(relinearize, str) and relinearize != "plan":
+            raise ValueError(f"`relinearize` is {relinearize!r}; give True, False or 'plan'.")
+        relinearize = bool(self.refinements) if relinearize is None else relinearize
+        self.relinearize = "plan" if isinstance(relinearize, str) else bool(relinearize)
         self.exact_sensitivities = bool(self.refinements if exact_sensitivities is None else exact_sensitivities)
         if self.refinements and not self.relinearize:
             raise ValueError("`refinements` linearize along the plan, so they cannot go with `relinearize=False`.")
@@ -89,25 +106,58 @@ class SuccessiveLinearMPC(AbstractTrackingMPC):
             violation_price=violation_price,
         )
 
-    def plan(self, state: Int[Array, "rows"], estimate: Estimate, request: Request) -> tuple[Array, Plan]:
+    def init(self) -> Any:
+        if self.relinearize != "plan":
+            return super().init()
+        inputs, states = (jnp.zeros((self.horizon, len(v)), v.dtype) for v in (self.model.u0, self.model.process.x0))
+        return super().init(), LastPlan(inputs, states, jnp.array(False))
+
+    def plan(self, state: Any, estimate: Estimate, request: Request) -> tuple[Any, Plan]:
+        binding, last = state if self.relinearize == "plan" else (state, None)
+        n = len(self.model.process.states)  # the moves do not reach the disturbance states
+        along, present, unstable = self._reference(last, estimate, request)
         if self.refinements:
-            return refine(self, state, estimate, request, self.refinements, self.exact_sensitivities)
-        prediction, accurate = self.predict(estimate, request)
-        state, _, plan = self.optimize(state, self.cost(prediction, request), prediction, request.u)
-        return state, plan._replace(status=plan.status | flag_if(~accurate, Status.STEP_TOO_LONG))
+            predict = functools.partial(self._predict, estimate=estimate, request=request)
+            situation = Situation(self, estimate, request, unstable)
+            binding, states, plan = refine(situation, predict, binding, along, self.refinements)
+        else:
+            prediction, accurate = self._predict(along, estimate, request, present)
+            binding, response, plan, _ = self._optimize(binding, prediction, request, unstable)
+            states = along.states[:, :n] + response.states
+            plan = plan._replace(status=plan.status | flag_if(~accurate, Status.STEP_TOO_LONG))
+        return binding if last is None else (binding, LastPlan(plan.inputs, states[:, :n], jnp.array(True))), plan
 
     def predict(self, estimate: Estimate, request: Request) -> tuple[Prediction, Bool[Array, ""]]:
-        """Eq. 53, about the trajectory on which the last input is held."""
-        model, x, d = self.model, estimate.x, request.d[0]
-        if self.relinearize:
-            held = jnp.tile(request.u, (self.horizon, 1))
-            return predict_along(model, estimate, held, request.d, self.offsets, self.exact_sensitivities)
-        a, b, linearized = model.linearize(x, request.u, d, self.exact_sensitivities)  # eqs. 34, 35
-        states, integrated = free_response(model, estimate, request.u, request.d[:-1], a)
-        h, h_d = jax.jacfwd(model.observe, (0, 1))(x, d)  # eqs. 47, 48
-        free = model.observe(x, d) + (states - x) @ h.T + (request.d[1:] - d) @ h_d.T  # eq. 50
-        if estimate.output_bias is not None:
-            free += estimate.output_bias
-        n = len(model.process.states)  # the moves do not reach the disturbance states
-        forced = dynamic_matrix(a[:n, :n], b[:n], h[:, :n], self.offsets, self.horizon)
-        return Prediction(free, forced), integrated & linearized
+        """Eq. 53 with no earlier plan, and whether the model was integrated accurately."""
+        along, present, _ = self._reference(None, estimate, request)
+        return self._predict(along, estimate, request, present)
+
+    def _reference(
+        self, last: LastPlan | None, estimate: Estimate, request: Request
+    ) -> tuple[Trajectory, Linearization, Bool[Array, ""]]:
+        """The trajectory to linearize about, the sensitivities at its start, and whether those run away."""
+        model, u, n = self.model, request.u, len(self.model.process.states)
+        if self.refinements:  # input limits are linear, so from a start that keeps them every shortened step does
+            u = clip(u, *both_bounds(self.u_min, self.u_max, u))
+        # With `relinearize` only their growth is used, for which the cheaper kind will do.
+        exact = self.exact_sensitivities and not self.relinearize
+        present = model.linearize(estimate.x, u, request.d[0], exact)  # eqs. 34, 35
+        unstable = runs_away(present.a[:n, :n], self.horizon)
+        if last is None:
+            return held_trajectory(model, estimate, u, request.d[:-1], unstable), present, unstable
+        return shifted_trajectory(model, estimate, last, u, request.d[:-1]), present, unstable
+
+    def _predict(
+        self, along: Trajectory, estimate: Estimate, request: Request, present: Linearization | None = None
+    ) -> tuple[Prediction, Bool[Array, ""]]:
+        model, x, d, n = self.model, estimate.x, request.d, len(self.model.process.states)
+        if self.relinearize or present is None:
+            dynamics, linearized = linearize_along(model, estimate, along, d, self.exact_sensitivities)
+            push = along.gaps + jnp.einsum("kxu,ku->kx", dynamics.b, request.u - along.inputs)
+            outputs = observe(model, estimate, along.states, d[1:])
+        else:
+            h, h_d = jax.jacfwd(model.observe, (0, 1))(x, d[0])  # eqs. 47, 48
+            dynamics, linearized = Dynamics(present.a[:n, :n], present.b[:n], h[:, :n]), present.accurate
+            outputs = observe(model, estimate, x[None], d[:1]) + (along.states - x) @ h.T + (d[1:] - d[0]) @ h_d.T
+            push = along.gaps  # with the line above, eq. 50
+        return self._condense(dynamics, push, outputs), along.accurate & linearized

@@ -6,7 +6,7 @@ from helpers.common import assert_gradient_matches_differences
 from scipy.optimize import least_squares
 
 import jaxmpc as jm
-from jaxmpc.compiler.programs import compiled
+from jaxmpc.compiler.programs import compiled, use_backend
 from jaxmpc.models.base import Estimate
 from jaxmpc.planners.base import Request
 
@@ -108,7 +108,7 @@ def test_riccati_terminal_weight_stands_for_a_long_horizon(weights):
     """With a setpoint that is met, one that is traded against the inputs, and a spare input."""
     design = jm.augment(PLANT, inputs=["u1"], outputs=["y2"])
     short = plan(jm.LinearMPC(design, 3, move_weight=0.5, terminal_weight="riccati", **weights), *situation(design, 3))
-    with jm.numerics.compiled.use_backend("xla"):
+    with use_backend("xla"):
         long = plan(jm.LinearMPC(design, 60, move_weight=0.5, **weights), *situation(design, 60))
     np.testing.assert_allclose(short.inputs, long.inputs[:3], atol=1e-6)
 

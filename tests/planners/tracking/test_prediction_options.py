@@ -73,14 +73,16 @@ def test_prediction_follows_the_papers_equations(relinearize, exact):
         forced.append(differences(outputs_of, states[(k + 1) * relinearize]) @ response)
     linearized = outputs_of(START) + (states[1:] - START) @ differences(outputs_of, START).T
     found = predict(relinearize=relinearize, exact_sensitivities=exact)
-    np.testing.assert_allclose(found.free, outputs_of(states[1:]) if relinearize else linearized, rtol=1e-6)
-    np.testing.assert_allclose(found.forced, forced, rtol=1e-5, atol=1e-10)
+    np.testing.assert_allclose(found.free.outputs, outputs_of(states[1:]) if relinearize else linearized, rtol=1e-6)
+    np.testing.assert_allclose(found.forced.outputs, forced, rtol=1e-5, atol=1e-10)
 
 
 def test_both_options_give_the_true_derivative():
     truth = differences(lambda moves: outputs_of(trajectory(moves)[1:]), np.zeros(MOVES))
-    np.testing.assert_allclose(predict(relinearize=True, exact_sensitivities=True).forced, truth, rtol=1e-5, atol=1e-9)
-    assert not np.allclose(predict().forced, truth, rtol=0.1)
+    np.testing.assert_allclose(
+        predict(relinearize=True, exact_sensitivities=True).forced.outputs, truth, rtol=1e-5, atol=1e-9
+    )
+    assert not np.allclose(predict().forced.outputs, truth, rtol=0.1)
 
 
 @pytest.mark.parametrize("exact", [False, True])

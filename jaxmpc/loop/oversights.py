@@ -23,6 +23,7 @@ from jaxmpc.planners.tracking.linear import LinearMPC
 from jaxmpc.support.status import Status
 
 STILL = 1e-3  # relative: an operating point typed with a few digits, or an input that only a barrier has nudged
+_SHORT = 0.05  # of an output's largest error: it has stopped short of its setpoint
 _CHANGES = np.outer([1, -1], 10.0 ** np.arange(-12, 13)).ravel()  # of an input whose unit is unknown
 _SHARES = np.array([-1, -0.5, -0.1, 0.1, 0.5, 1])  # of its value, or of its range
 
@@ -85,7 +86,7 @@ def may_lack_slope(planner: AbstractPlanner) -> bool:
 def standing_inputs(planner: AbstractPlanner, inputs: Float[np.ndarray, "samples u"]) -> Bool[np.ndarray, "u"]:
     """The inputs that stand still in these samples, apart from those that have moved to a limit."""
     (lower, upper), last = input_limits(planner), inputs[-1]
-    slack = STILL * np.where(upper - lower < np.inf, upper - lower, np.abs(last))
+    slack = _slack(lower, upper, last)
     free = (np.minimum(last - lower, upper - last) > slack) | (np.abs(last - np.asarray(planner.model.u0)) <= slack)
     return (np.ptp(inputs, axis=0) <= slack) & free
 
@@ -117,6 +118,15 @@ def blind_inputs(planner: AbstractPlanner, suspects: Bool[np.ndarray, "u"], x: A
     return tuple(blind)
 
 
+def went_well(run: Run) -> bool:
+    """Whether each input has moved and each tracked output ends near its setpoint: the usual, told quickly."""
+    u, error = np.asarray(run.u), np.abs(np.asarray(run.y) - np.asarray(run.setpoint))
+    outputs = zip(np.asarray(run.output_weight).tolist(), error[-1].tolist(), error.max(axis=0).tolist(), strict=True)
+    if not all(weight == 0 or last <= _SHORT * largest for weight, last, largest in outputs):
+        return False
+    return bool(np.all(u.max(axis=0) - u.min(axis=0) > _slack(run.limits.u_min, run.limits.u_max, u[-1])))
+
+
 def blind_in_run(planner: AbstractPlanner, run: Run, inputs: Names, disturbances: tuple[str | None, ...]) -> Names:
     """The inputs without a slope, among those that never moved and those that stopped short of the setpoints.
 
@@ -132,7 +142,7 @@ def blind_in_run(planner: AbstractPlanner, run: Run, inputs: Names, disturbances
     if not suspects.any():
         return ()
     error = np.abs(np.asarray(run.y)[:end] - np.asarray(run.setpoint)[:end])[:, np.asarray(run.output_weight) > 0]
-    if not np.any(error[-1] > 0.05 * error.max(axis=0)):
+    if not np.any(error[-1] > _SHORT * error.max(axis=0)):
         suspects &= standing_inputs(planner, np.vstack([planner.model.u0, u]))
         if not suspects.any() or (error.size and not error.any()):
             return ()
@@ -162,6 +172,12 @@ def input_messages(names: Names) -> list[str]:
         f"the controller a smooth model (the plant may keep its own), or a `u0` and limits within which {name!r} acts."
         for name in names
     ]
+
+
+def _slack(lower: Any, upper: Any, u: np.ndarray) -> np.ndarray:
+    """How far an input may move and still stand still."""
+    span = np.inf if lower is None or upper is None else np.asarray(upper) - np.asarray(lower)
+    return STILL * np.where(span < np.inf, span, np.abs(u))
 
 
 def _operating_point(model: AbstractModel) -> tuple[np.ndarray, ...]:

@@ -12,11 +12,11 @@ from jaxmpc.compiler.programs import compiled, to_jax
 from jaxmpc.loop import oversights
 from jaxmpc.loop.constraints import with_constraints
 from jaxmpc.loop.controller import Controller
+from jaxmpc.loop.divergence import Start, divergence_limits, limits_after
 from jaxmpc.loop.law import ControllerState
 from jaxmpc.loop.run import Labels, Run, RunWarning
 from jaxmpc.loop.scenario import Noise, Scenario
 from jaxmpc.loop.screening import Readings
-from jaxmpc.loop.sizes import Signals, expected_states, peak, stated
 from jaxmpc.loop.wiring import Wiring, wire
 from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel, require_single
@@ -28,7 +28,6 @@ from jaxmpc.support.status import Status, flag_if, has_flag
 
 # After these the numbers in a run, and so its derivatives, mean nothing.
 BROKEN = Status.DIVERGED | Status.ESTIMATOR_FAILED | Status.PLANNER_FAILED
-_GROWTH = 1e6  # a state that is this many times its expected size has diverged
 
 
 class _Sample(NamedTuple):
@@ -47,7 +46,7 @@ class _Loop(NamedTuple):
     x: Float[Array, "x"]
     controller: ControllerState
     lost: Bool[Array, ""]
-    size: Float[Array, "x"]  # of each state, or 0 until it first moves
+    limit: Float[Array, "x"]  # at which each state has diverged
 
 
 def simulate(controller: Controller, plant: AbstractModel, scenario: Scenario) -> Run:
@@ -70,13 +69,19 @@ def simulate(controller: Controller, plant: AbstractModel, scenario: Scenario) -
 
 def overlooked(controller: Controller, plant: AbstractModel, scenario: Scenario, run: Run | None) -> list[str]:
     """In words, the setpoints that nothing tracks, and the inputs that stood still in `run` for want of a slope."""
-    planner, wiring, messages = controller.planner, wire(controller, plant), []
-    if scenario.setpoint is not None:
-        names = _setpoint_names(controller, scenario, wiring)
-        messages += oversights.setpoint_messages(oversights.ignored_setpoints(planner, scenario.setpoint, names))
-    if run is not None and oversights.may_lack_slope(planner):
+    planner, setpoint, messages = controller.planner, scenario.setpoint, []
+    if setpoint is not None and (run is None or not _all_weighted(setpoint, run)):
+        names = _setpoint_names(controller, scenario, wire(controller, plant))
+        messages += oversights.setpoint_messages(oversights.ignored_setpoints(planner, setpoint, names))
+    if run is not None and oversights.may_lack_slope(planner) and not oversights.went_well(run):
+        wiring = wire(controller, plant)
         messages += oversights.input_messages(oversights.blind_in_run(planner, run, wiring.inputs, wiring.disturbances))
     return messages
+
+
+def _all_weighted(setpoint: Any, run: Run) -> bool:
+    weights = dict(zip(run.labels.outputs, np.asarray(run.output_weight).tolist(), strict=True))
+    return all(map(weights.get, setpoint if isinstance(setpoint, dict) else weights))
 
 
 def check_loop(controller: Controller, scenario: Scenario) -> None:
@@ -99,23 +104,23 @@ run_alone = compiled(closed_loop)
 
 def _close_loop(controller: Controller, plant: AbstractModel, scenario: Scenario, noise: Noise) -> Run:
     model, wiring = controller.model, wire(controller, plant)
-    setpoint = _setpoints(controller, plant, scenario, wiring)
+    setpoint = _setpoints(controller, plant, scenario, wiring, scenario.steps)
     script = _script(controller, plant, scenario, noise, setpoint, wiring)
     x0 = signals.per_signal(scenario.x0, plant.states, "x0", plant.x0)
     weight = _lay_out(controller.planner.tracking_weight, wiring.outputs, plant.outputs, 0.0)
     y_scale = _lay_out(model.y_scale, wiring.outputs, plant.outputs, plant.y_scale)
     u0 = _lay_out(model.u0, wiring.inputs, plant.inputs, plant.u0)
     limits = _plant_limits(controller.planner.limits, plant, wiring)
-    if scenario.divergence_limit is None:
-        known = _known_sizes(plant, x0, u0, setpoint, script, limits, wiring)
-        size, watched = expected_states(
-            plant, jnp.asarray(x0), known, jax.lax.stop_gradient(weight / y_scale), len(setpoint)
-        )
-        # A state that nothing tracked depends on may grow from a trace, as a product does once its reactor is hot.
-        least = jnp.where(watched, 0, _GROWTH * jnp.max(jnp.concatenate([known.x, peak(setpoint)]), initial=1))
-    else:
-        size, least = jnp.zeros_like(x0), scenario.divergence_limit
-    start = _Loop(jnp.asarray(x0), controller.first_state(), jnp.array(False), size)
+    outset = Start(
+        jnp.asarray(x0),
+        u0,
+        _setpoints(controller, plant, scenario, wiring, None),
+        weight / y_scale,
+        limits,
+        wiring.measured,
+    )
+    limit, least = divergence_limits(plant, scenario, outset)
+    start = _Loop(outset.x, controller.first_state(), jnp.array(False), limit)
     every_setpoint, as_advised = np.ones(len(model.outputs), bool), np.full(len(model.inputs), np.nan, x0.dtype)
 
     def sample(loop: _Loop, now: _Sample) -> tuple[_Loop, tuple[Array, ...]]:
@@ -129,10 +134,7 @@ def _close_loop(controller: Controller, plant: AbstractModel, scenario: Scenario
         x, accurate = plant.advance(loop.x, applied + now.input_disturbance, now.disturbance)
         x += now.process_noise
 
-        size, limit = loop.size, least
-        if scenario.divergence_limit is None:
-            size = jnp.where(size > 0, size, jnp.abs(jax.lax.stop_gradient(loop.x)))
-            limit = jnp.maximum(least, _GROWTH * size)
+        limit = limits_after(loop.limit, least, loop.x)
         ran_away = jnp.any(jnp.abs(loop.x) > limit)
         undefined = ~ran_away & ~(jnp.all(jnp.isfinite(x)) & jnp.all(jnp.isfinite(y)))
         lost = loop.lost | ran_away | undefined
@@ -141,8 +143,8 @@ def _close_loop(controller: Controller, plant: AbstractModel, scenario: Scenario
         seen = (loop.x, y, measurement, info.estimate, info.violation)
         record = (*(jnp.where(loop.lost, jnp.nan, v) for v in seen), applied, status | flag_if(lost, Status.DIVERGED))
         # A lost run idles at its start, where no solver labours and holds up the rest of a batch.
-        idle = _Loop(start.x, start.controller._replace(u=u), lost, size)
-        return select(lost, idle, _Loop(x, state, lost, size)), record
+        idle = _Loop(start.x, start.controller._replace(u=u), lost, limit)
+        return select(lost, idle, _Loop(x, state, lost, limit)), record
 
     # Reverse mode stores the loop's state at each sample and recomputes all else.
     step: Any = jax.checkpoint(sample, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
@@ -177,34 +179,18 @@ def _close_loop(controller: Controller, plant: AbstractModel, scenario: Scenario
     return with_constraints(run, controller.planner, plant, wiring)
 
 
-def _known_sizes(
-    plant: AbstractModel, x0: Array, u0: Array, setpoint: Array, script: _Sample, limits: Limits, wiring: Wiring
-) -> Signals:
-    """What the start, the scenario, the `scales` and the limits that exclude zero say of each signal's size."""
-
-    def size(scale: Array, lower: Array | None, upper: Array | None, *tables: Any) -> Array:
-        floors = [jnp.maximum(sign * bound, 0) for sign, bound in ((1, lower), (-1, upper)) if bound is not None]
-        return peak(jnp.vstack([stated(scale), *floors, *tables]))
-
-    return Signals(
-        x=size(plant.x_scale, limits.x_min, limits.x_max, x0, plant.x0, script.process_noise),
-        u=size(plant.u_scale, limits.u_min, limits.u_max, u0, script.input_disturbance),
-        d=size(plant.d_scale, None, None, script.disturbance),
-        y=size(plant.y_scale, limits.y_min, limits.y_max, setpoint, script.output_disturbance)
-        + spread(peak(script.measurement_noise), wiring.measured, plant.outputs, 0.0),
-    )
-
-
 def _setpoint_names(controller: Controller, scenario: Scenario, wiring: Wiring) -> Names:
     """The scenario may use the controller's names or the plant's."""
     given = scenario.setpoint
     return wiring.outputs if isinstance(given, dict) and set(given) <= set(wiring.outputs) else controller.model.outputs
 
 
-def _setpoints(controller: Controller, plant: AbstractModel, scenario: Scenario, wiring: Wiring) -> Array:
+def _setpoints(
+    controller: Controller, plant: AbstractModel, scenario: Scenario, wiring: Wiring, rows: int | None
+) -> Array:
     """A column for each of the plant's outputs."""
     names = _setpoint_names(controller, scenario, wiring)
-    table = signals.per_sample(scenario.setpoint, names, "setpoint", controller.model.y0, scenario.steps)
+    table = signals.per_sample(scenario.setpoint, names, "setpoint", controller.model.y0, rows)
     return _lay_out(table, wiring.outputs, plant.outputs, plant.y0)
 
 

@@ -3,7 +3,8 @@
 Only orders of magnitude matter here, and each size changes with its signal's unit as the signal does.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmpc.models.base import AbstractModel
 from jaxmpc.models.integration import Discrete
-from jaxmpc.numerics.linalg import solve
+
+_MOST_UNROLLED = 6  # states
 
 
 class Signals(NamedTuple):
@@ -49,11 +51,12 @@ def expected_states(
     eye = np.eye(len(x0), dtype=x0.dtype)
 
     def gains(rate: Array) -> tuple[Array, ...]:
-        resolvent = solve(rate * eye - a, jnp.asarray(eye))
+        resolvent = _inverse(rate * eye - a)
         moved = resolvent @ jnp.hstack([b, e, drift[:, None]])
         return tuple(_magnitude(gain) for gain in (rate * resolvent, moved, rate * c @ resolvent, c @ moved))
 
-    x_by_x, x_by_v, y_by_x, y_by_v = (jnp.max(gain, axis=0) for gain in jax.lax.map(gains, rates))
+    both = jax.lax.scan(lambda _, rate: (None, gains(rate)), None, rates, unroll=len(x0) <= _MOST_UNROLLED)[1]
+    x_by_x, x_by_v, y_by_x, y_by_v = (jnp.max(gain, axis=0) for gain in both)
     v = jnp.concatenate([known.u, known.d, jnp.ones(1, x0.dtype)])
     error = jnp.max(weight * (known.y + y_by_x @ known.x + y_by_v @ v))
 
@@ -92,6 +95,19 @@ def _slopes(plant: AbstractModel, x: Array) -> tuple[Array, ...]:
     slopes, k = jnp.where(jnp.isfinite(slopes), slopes, 0), len(x)
     drift = jnp.where(jnp.isfinite(drift), drift, 0)
     return drift, slopes[:k, :k], slopes[:k, k : k + m], slopes[:k, k + m :], slopes[k:, :k]
+
+
+def _inverse(matrix: Float[Array, "x x"]) -> Float[Array, "x x"]:
+    """Gauss–Jordan in place. Unlike `linalg.solve` it has no pivoting, which units would sway, and suits any size."""
+
+    def sweep(table: Array, k: Any) -> Array:
+        here, pivot = jnp.equal(np.arange(len(table)), k), table[k, k]
+        row = jnp.where(here, 1, table[k]) * (1 / pivot)
+        return jnp.where(here[:, None], row, jnp.where(here, 0, table) - table[:, k, None] * row)
+
+    if len(matrix) <= _MOST_UNROLLED:
+        return functools.reduce(sweep, range(len(matrix)), matrix)
+    return jax.lax.scan(lambda table, k: (sweep(table, k), None), matrix, np.arange(len(matrix), dtype=np.int32))[0]
 
 
 def _magnitude(value: Array) -> Array:

@@ -9,7 +9,7 @@ from jaxmpc.loop import oversights
 from jaxmpc.loop.law import AbstractControlLaw, ControllerState, StepInfo
 from jaxmpc.planners.base import AbstractPlanner
 
-_LONGEST_GAP = 64  # in steps between looks at the inputs
+_LONGEST_GAP = 512  # in steps between looks at the inputs
 
 # By id, as a controller is immutable and its arrays cannot be hashed.
 _watches: dict[int, "Watch"] = {}
@@ -25,7 +25,8 @@ class Watch:
         """A new run is told everything anew."""
         self._told: set[str] = set()
         self._wait, self._gap = 1, 1
-        self._weights: Any = self  # those that the next two hold for
+        self._planner: Any = None  # the last one seen, and its weights, for which the next two hold
+        self._weights: Any = self
         self._idle: dict[str, int] = {}  # the untracked outputs that have not been told of, with their places
         self._harmless: Any = None  # their entries in the last array of setpoints that asked nothing of them
 
@@ -33,15 +34,20 @@ class Watch:
         self, planner: AbstractPlanner, setpoint: Any, before: ControllerState, after: ControllerState, info: StepInfo
     ) -> None:
         if setpoint is not None:
-            if (weights := getattr(planner, "output_weight", None)) is not self._weights:
-                untracked = zip(planner.model.outputs, ~oversights.tracked_outputs(planner), strict=True)
-                self._idle = {name: k for k, (name, idle) in enumerate(untracked) if idle and name not in self._told}
-                self._weights, self._harmless = weights, None
+            if planner is not self._planner:
+                self._meet(planner)
             if self._idle and (type(setpoint) is not dict or not self._idle.keys().isdisjoint(setpoint)):
                 self._check_setpoint(planner, setpoint, after.setpoint.tolist())
         self._wait -= 1
         if not self._wait:
             self._check_inputs(planner, before, after, info)
+
+    def _meet(self, planner: AbstractPlanner) -> None:
+        self._planner, weights = planner, getattr(planner, "output_weight", None)
+        if weights is not self._weights:
+            untracked = zip(planner.model.outputs, ~oversights.tracked_outputs(planner), strict=True)
+            self._idle = {name: k for k, (name, idle) in enumerate(untracked) if idle and name not in self._told}
+            self._weights, self._harmless = weights, None
 
     def _check_setpoint(self, planner: AbstractPlanner, setpoint: Any, held: list[float]) -> None:
         entries = [held[k] for k in self._idle.values()]
@@ -68,7 +74,7 @@ class Watch:
         if tracked.any() and not np.any(tracked & (error > oversights.STILL * np.abs(after.setpoint))):
             return
         names = oversights.blind_inputs(planner, suspects, info.estimate, after.u, after.d)
-        self._gap = min(2 * self._gap, 16 * _LONGEST_GAP)  # this look was dearer
+        self._gap = min(2 * self._gap, 8 * _LONGEST_GAP)  # this look was dearer
         self._told.update(names)
         oversights.warn(oversights.input_messages(names), stacklevel=5)
 

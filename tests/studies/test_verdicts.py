@@ -100,3 +100,12 @@ def test_a_study_without_constraints_stores_what_it_did():
     study = study_in((1.0, 1.0, 1.0), lambda c: jm.Scenario(25, {"y": c}, disturbance=0.0))
     assert "constraint_violation" not in study.metrics
     assert not any("constraint" in str(path) for path, _ in jax.tree.leaves_with_path(study.first))
+
+
+@pytest.mark.slow
+def test_a_long_chain_from_rest_is_no_divergence_and_stays_on_the_fast_path():
+    """The far end's first move is dozens of orders of magnitude below its last."""
+    model = jm.Model(lambda x, u, d, p: jnp.append(u + d, x[:-1]) - x, dt=1.0, states=36, inputs=1, disturbances=1)
+    planner = jm.LinearMPC(model, 2, 1, output_weight={"x36": 1.0})
+    study = jm.monte_carlo(jm.Controller(jm.FullState(model), planner), model, jm.Scenario(70, disturbance=1.0), n=1)
+    assert study.ok.all() and study.backend == "lanes" and study["peak_error[x36]"][0] > 0.9

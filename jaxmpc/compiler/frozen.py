@@ -26,8 +26,8 @@ class Frozen:
     """`function`, traced now for each of `examples`, a tuple of arguments whose arrays count only by shape and dtype.
 
     It is called like the function and belongs in a static field. Two are equal if they traced to the same, whatever
-    functions they came from, and comparing them costs next to nothing. Only what runs outside of the trace stays
-    live: the Python of a callback, and the rules of a `custom_vjp`.
+    functions they came from, and comparing them costs next to nothing. Only the Python of a callback, which runs
+    outside of the trace, stays live.
     """
 
     def __init__(self, function: Callable[..., Any], *examples: tuple[Any, ...]) -> None:

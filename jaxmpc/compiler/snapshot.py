@@ -1,16 +1,21 @@
 """Copy a jaxpr so that nothing outside can change it, and say what it computes."""
 
 import hashlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
+from jax.custom_derivatives import SymbolicZero
 from jax.extend import linear_util
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.interpreters.ad import Zero
 
 # JAX traces a custom derivative rule when it is first needed. Planners and gradients go as far as second derivatives.
 _DERIVATIVE_ORDERS = 2
+_RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), np.generic)
 
 
@@ -42,7 +47,7 @@ class Snapshot:
             self.objects.append(object())  # equal to no other
             return value, "tracer"
         if hasattr(value, "__array__") and not isinstance(value, type):
-            is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+            is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
             with jax.ensure_compile_time_eval():
                 array = np.array(jax.random.key_data(value) if is_key else value)  # JAX's may share NumPy's memory
             return value if is_key else array, f"{value.dtype}{array.shape}{_digest(array.tobytes())}"
@@ -71,12 +76,11 @@ class Snapshot:
         atoms([*jaxpr.constvars, *jaxpr.invars])
         equations = []
         for equation in jaxpr.eqns:
-            params = dict(equation.params)
-            for name in sorted(params.keys() - {"name"}):
-                if name == "jvp_jaxpr_fun":
-                    params[name], text = self._take_rule(equation, orders)
-                else:
-                    params[name], text = self._take(params[name], orders)
+            params, (rules, text) = dict(equation.params), self._take_rules(equation, orders)
+            params |= rules
+            lines.append(text)
+            for name in sorted(params.keys() - {"name", *rules}):
+                params[name], text = self._take(params[name], orders)
                 lines.append(f"{name}={text}")
             self.objects.append(equation.primitive)
             lines.append(equation.primitive.name)
@@ -88,21 +92,52 @@ class Snapshot:
             lines.append(text)
         return jaxpr.replace(**changes), _digest("\n".join(lines).encode())
 
-    def _take_rule(self, equation: Any, orders: int) -> tuple[Any, str]:
-        """The rule of a `custom_jvp`, traced now."""
-        lazy = equation.params["jvp_jaxpr_fun"]
-        if not orders:
-            return lazy, "rule"
+    def _take_rules(self, equation: Any, orders: int) -> tuple[dict[str, Any], str]:
+        """The parameters that hold an equation's custom derivative rules, if it has any, traced now."""
+        params = equation.params
+        lazy = {name: params[name] for name in _RULES if name in params}
+        if not lazy or not orders:
+            return lazy, ""
         try:
-            traced = lazy.call_wrapped(*[False] * (len(equation.invars) - equation.params["num_consts"]))
+            take = self._take_forward_rule if "jvp_jaxpr_fun" in lazy else self._take_reverse_rule
+            rules, text = take(equation, len(equation.invars) - params["num_consts"], orders - 1)
         except Exception:  # a rule may refuse; whoever differentiates is told why
-            return lazy, f"refusal of {lazy.debug_info.func_src_info}"
-        rule, text = self._take(traced, orders - 1)
+            self.objects += lazy.values()
+            return lazy, "refused"
+        return lazy | {k: linear_util.wrap_init(f, debug_info=lazy[k].debug_info) for k, f in rules.items()}, text
 
-        def frozen_rule(*is_zero: bool) -> Any:
-            return lazy.call_wrapped(*is_zero) if any(is_zero) else rule
+    def _take_forward_rule(self, equation: Any, count: int, orders: int) -> tuple[dict[str, Callable[..., Any]], str]:
+        lazy = equation.params["jvp_jaxpr_fun"]
+        rule, text = self._take(lazy.call_wrapped(*[False] * count), orders)
+        return {"jvp_jaxpr_fun": lambda *is_zero: lazy.call_wrapped(*is_zero) if any(is_zero) else rule}, text
 
-        return linear_util.wrap_init(frozen_rule, debug_info=lazy.debug_info), text
+    def _take_reverse_rule(self, equation: Any, count: int, orders: int) -> tuple[dict[str, Callable[..., Any]], str]:
+        params, layout = equation.params, []
+        if params["symbolic_zeros"]:
+            raise NotImplementedError("the rule depends on what is differentiated")
+        forward = params["fwd_jaxpr_thunk"].call_wrapped(*[True] * count)
+        computed = iter(forward[0].outvars)  # a residual is one of these, or else an operand
+        residuals = [next(computed).aval if k is None else equation.invars[k].aval for k in params["out_trees"]()[2]]
+        avals = [*residuals, *(variable.aval.to_tangent_aval() for variable in equation.outvars)]
+
+        def arrays_of_backward(*arguments: Any) -> list[Any]:
+            returned = params["bwd"].call_wrapped(*arguments)
+            leaves, structure = jax.tree.flatten(returned, lambda leaf: isinstance(leaf, Zero))
+            layout.extend((structure, [leaf if isinstance(leaf, Zero) else None for leaf in leaves]))
+            return [leaf for leaf in leaves if not isinstance(leaf, Zero)]
+
+        backward = jax.make_jaxpr(arrays_of_backward)(*(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals))
+        (forward, backward), text = self._take((forward, backward), orders)
+
+        def pull_back(*arguments: Any) -> Any:
+            (structure, zeros), arrays = layout, iter(jaxpr_as_fun(backward)(*map(_as_array, arguments)))
+            return structure.unflatten(next(arrays) if zero is None else zero for zero in zeros)
+
+        return {"fwd_jaxpr_thunk": lambda *_: forward, "bwd": pull_back}, f"{text}{layout}{params['out_trees']()[2]}"
+
+
+def _as_array(cotangent: Any) -> Any:
+    return np.zeros(cotangent.shape, cotangent.dtype) if isinstance(cotangent, SymbolicZero) else cotangent
 
 
 def _digest(content: bytes) -> str:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
@@ -18,7 +18,7 @@ from jaxmpc.estimators.gaussian import only_present
 from jaxmpc.logs.align import align_log
 from jaxmpc.logs.columns import Columns
 from jaxmpc.loop.simulate import RunWarning
-from jaxmpc.models import signals
+from jaxmpc.models import labels, signals
 from jaxmpc.models.base import AbstractModel
 from jaxmpc.models.signals import Names, spread
 from jaxmpc.numerics.linalg import diagonal, whitener
@@ -97,6 +97,7 @@ def run_filter(
         log: Anything that `align_log` takes, with its `columns` and `time_unit`. A list gives a list of results.
         y, u, d: In place of a log, arrays of shape (steps, signals), or (logs, steps, signals) for a batch. NaN in `y`
             is missing. `d` holds the measured disturbances. `u` and `d` may be shared by a batch, constant or left out.
+            A dict or a DataFrame goes by name.
         keep_cov: Store the covariances of every sample, which take most of the memory.
         workers: Threads for a batch, one for each core by default.
     """
@@ -243,13 +244,13 @@ def _in_pieces(run: Callable[..., Any], prior: Any, samples: Samples, length: in
 
 def _checked(estimator: AbstractEstimator, y: Any, u: Any, d: Any) -> Samples:
     model = estimator.model
-    y = _table(y, estimator.measured, "y")
+    y = _table(y, estimator.measured, "y", np.nan)
     if y.ndim < 2 or 0 in y.shape[:-1]:
         raise ValueError(f"`y` has shape {y.shape}; it must be (steps, signals) or (logs, steps, signals).")
     d0 = signals.pick(model.d0, map(model.disturbances.index, model.measured_disturbances))
     tables = [y]
     for argument, value, names, rest in (("u", u, model.inputs, model.u0), ("d", d, model.measured_disturbances, d0)):
-        table = _table(rest if value is None else value, names, argument)
+        table = _table(rest if value is None else value, names, argument, rest)
         if table.shape[:-1] not in ((), y.shape[-2:-1], y.shape[:-1]):
             raise ValueError(f"`{argument}` has shape {table.shape} and `y` has {y.shape}; give each a row a sample.")
         signals.require(abs(table) < np.inf, names, f"`{argument}` must be finite, but is not for {{}}.")
@@ -258,8 +259,14 @@ def _checked(estimator: AbstractEstimator, y: Any, u: Any, d: Any) -> Samples:
     return Samples(*tables)
 
 
-def _table(value: Any, names: Names, argument: str) -> Any:
-    ready = isinstance(value, np.ndarray | jax.Array) and not is_traced(value) and value.dtype == signals.float_dtype()
+def _table(value: Any, names: Names, argument: str, missing: Any) -> Any:
+    if isinstance(value, list | tuple) and value and all(labels.is_pandas(log) and log.ndim == 2 for log in value):
+        value = [_table(log, names, argument, missing) for log in value]
+    if isinstance(value := labels.by_name(value, argument), Mapping):
+        is_constant = not any(map(np.ndim, value.values()))
+        value = signals.per_sample(value, names, argument, missing, None)[0 if is_constant else slice(None)]
+    is_plain = isinstance(value, np.ndarray | jax.Array) and not isinstance(value, np.ma.MaskedArray)
+    ready = is_plain and not is_traced(value) and value.dtype == signals.float_dtype()
     table = np.asarray(value) if ready else signals.numbers(value, argument)
     if len(names) == 1 and (table.ndim == 0 or (table.ndim == 1 and len(table) > 1)):
         table = table[..., None]

@@ -15,7 +15,7 @@ from jaxmpc.logs.columns import Columns, by_signal, match_columns
 from jaxmpc.logs.read import place_of, read_log
 from jaxmpc.logs.text import LogWarning
 from jaxmpc.loop.run import Run
-from jaxmpc.models import signals
+from jaxmpc.models import labels, signals
 from jaxmpc.models.base import AbstractModel
 from jaxmpc.models.signals import Names
 
@@ -121,7 +121,11 @@ def _as_frame(log: Any) -> "pd.DataFrame":
 
     if isinstance(log, str | os.PathLike) or hasattr(type(log), "read"):
         return read_log(log)
-    frame = log.to_pandas() if isinstance(log, Run) else pd.DataFrame(dict(log)) if isinstance(log, Mapping) else log
+    if isinstance(log, np.ndarray) and log.dtype.names:  # as from np.genfromtxt, masked or not
+        log = {name: log[name] for name in log.dtype.names}
+    if isinstance(log, Mapping):
+        log = pd.DataFrame({k: v if labels.is_pandas(v) else labels.unmasked(v) for k, v in log.items()})
+    frame = log.to_pandas() if isinstance(log, Run) else log
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(f"A log must be a path, a DataFrame or a dict of columns, not {type(log).__name__}.")
     if frame.index.name is not None or frame.index.dtype.kind in "mMf":

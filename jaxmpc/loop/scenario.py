@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from jaxmpc.models import signals
+from jaxmpc.models import labels, signals
 from jaxmpc.models.signals import PerSignal
 from jaxmpc.support.counts import whole_number
 from jaxmpc.support.pytrees import is_traced, with_fields
@@ -25,7 +25,7 @@ class Noise(NamedTuple):
 
 
 class Scenario(eqx.Module):
-    """Signals are constant or have one value a sample. Each is a scalar, an array or a dict by name.
+    """Signals are constant or have one value a sample. Each is a scalar, an array, or a dict or pandas by name.
 
     Args:
         setpoint: Outputs that are left out stay at their operating point.
@@ -74,7 +74,7 @@ class Scenario(eqx.Module):
         self.disturbance = _stored(disturbance, "disturbance")
         self.input_disturbance = _stored(input_disturbance, "input_disturbance")
         self.output_disturbance = _stored(output_disturbance, "output_disturbance")
-        self.x0 = _stored(x0, "x0")
+        self.x0 = _stored(labels.squeezed(x0), "x0")
         self.measurement_noise = _stored(measurement_noise, "measurement_noise", least=0)
         self.process_noise = _stored(process_noise, "process_noise", least=0)
         self.divergence_limit = _stored(divergence_limit, "divergence_limit", least=0)
@@ -108,7 +108,7 @@ def seed_of(key: PRNGKeyArray) -> UInt32[Array, "2"]:
     if isinstance(key, jax.Array | np.ndarray):
         data = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
         if data.ndim == 1 and data.dtype == np.uint32 and len(data) >= 2:
-            return jnp.asarray(data if len(data) == 2 else data[-2:])
+            return jnp.asarray(data[-2:].copy() if isinstance(data, np.ndarray) or len(data) > 2 else data)
     raise TypeError(f"`key` must be a single JAX key, such as jax.random.key(0), not {key!r}.")
 
 
@@ -125,8 +125,13 @@ def _stored(value: PerSignal | None, argument: str, least: float = -np.inf) -> A
     """Names are checked later, when the scenario meets a model."""
     if value is None:
         return None
-    if isinstance(value, Mapping):
-        return {name: _stored(entry, argument, least) for name, entry in value.items() if entry is not None}
+    value = labels.by_name(value, argument)
+    if not isinstance(value, Mapping):
+        return _finite(value, argument, least)
+    return {name: _finite(entry, argument, least) for name, entry in value.items() if entry is not None}
+
+
+def _finite(value: Any, argument: str, least: float) -> Array:
     array = signals.numbers(value, argument)
     if not is_traced(array) and not np.all(np.isfinite(array) & (array >= least)):
         raise ValueError(f"`{argument}` must be finite{' and not negative' * (least == 0)}.")

@@ -12,6 +12,7 @@ from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel, AbstractProcess, Linearization, require_single
 from jaxmpc.models.integration import RightHandSide, Transition
 from jaxmpc.models.parameters import Element, choose_elements, element_names, shift_elements
+from jaxmpc.models.params_tree import split_params
 from jaxmpc.models.signals import Names, PerSignal
 from jaxmpc.numerics.linalg import diagonal
 from jaxmpc.support.pytrees import is_traced, with_fields
@@ -137,7 +138,8 @@ class AugmentedModel(AbstractModel):
     def _shifted(self, w: Array) -> AbstractProcess:
         if not self.elements:
             return self.process
-        return with_fields(self.process, params=shift_elements(self.params, self.elements, self._share("params", w)))
+        shifted = shift_elements(self.params, self.elements, self._share("params", w))
+        return with_fields(self.process, param_arrays=split_params(shifted)[0])
 
 
 def augment(

@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxmpc.models import signals
+from jaxmpc.compiler.frozen import is_argument
+from jaxmpc.models import labels, signals
 from jaxmpc.models.integration import AbstractStepper, Transition
+from jaxmpc.models.params_tree import FixedParams, like_params, parameter_name, split_params
 from jaxmpc.models.signals import Names, PerSignal
 from jaxmpc.support.pytrees import is_traced, with_fields
 
@@ -116,7 +118,8 @@ class AbstractProcess(AbstractModel):
     dt: float = eqx.field(static=True)
     stepper: AbstractStepper = eqx.field(static=True)
     param_shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # of one plant
-    params: PyTree
+    fixed_params: FixedParams | None = eqx.field(static=True)
+    param_arrays: PyTree  # `params` itself, unless some are fixed
     x0: Float[Array, "x"]
     u0: Float[Array, "u"]
     d0: Float[Array, "d"]
@@ -142,6 +145,11 @@ class AbstractProcess(AbstractModel):
         )
 
     @property
+    def params(self) -> PyTree:
+        """The parameters, as the model's functions get them."""
+        return self.param_arrays if self.fixed_params is None else self.fixed_params.joined(self.param_arrays)
+
+    @property
     def process(self) -> "AbstractProcess":
         """The model without any disturbance model: here, itself."""
         return self
@@ -157,13 +165,18 @@ class AbstractProcess(AbstractModel):
         return jnp.zeros((len(self.states), 0), self.x0.dtype)
 
     def with_params(self, params: PyTree) -> Self:
-        params = as_params(params)
-        if jax.tree.structure(params) != jax.tree.structure(self.params):
-            raise ValueError(
-                f"`params` has the structure {jax.tree.structure(params)}, "
-                f"but the model's parameters are {jax.tree.structure(self.params)}."
-            )
-        return with_fields(self, params=params)
+        params = like_params(params, self.params)
+        arrays, fixed = split_params(params)
+        changed = with_fields(self, param_arrays=arrays, fixed_params=fixed)
+        if fixed == self.fixed_params:
+            return changed
+        pairs = zip(jax.tree.leaves(params), self.param_shapes, strict=True)
+        shapes = tuple(shape if is_argument(leaf) else np.shape(leaf) for leaf, shape in pairs)
+        return with_fields(changed, param_shapes=shapes)._for_fixed_params()
+
+    def _for_fixed_params(self) -> Self:
+        """The model once its fixed parameters, which are part of its equations, have changed."""
+        return self
 
     def population_size(self) -> int | None:
         """How many plants the parameters describe, or None if they have no leading axis."""
@@ -196,7 +209,7 @@ class AbstractProcess(AbstractModel):
                 return leaf
             return leaf[index] if is_traced(leaf, index) else jnp.asarray(np.asarray(leaf)[index])
 
-        return with_fields(self, params=jax.tree.map(take, self.params, self.varying_params()))
+        return with_fields(self, param_arrays=split_params(jax.tree.map(take, self.params, self.varying_params()))[0])
 
     def _name_signals(
         self,
@@ -231,6 +244,7 @@ class AbstractProcess(AbstractModel):
         if is_traced(dt) or np.ndim(dt) or not 0 < signals.numbers(dt, "dt") < np.inf:
             raise ValueError(f"`dt` must be a positive number that is not traced, not {dt!r}.")
         self.dt = float(dt)
+        scales, units = labels.by_name(scales, "scales"), labels.by_name(units, "units")
         scales, units = {} if scales is None else scales, {} if units is None else units
         for argument, value in (("scales", scales), ("units", units)):
             if not isinstance(value, Mapping):
@@ -246,25 +260,9 @@ class AbstractProcess(AbstractModel):
         )
 
     def _set_params(self, params: PyTree) -> None:
-        self.params = as_params(params)
-        self.param_shapes = tuple(np.shape(leaf) for leaf in jax.tree.leaves(self.params))
-
-
-def as_params(params: PyTree) -> PyTree:
-    """Every number becomes a floating-point array, so that `2` is perturbed and differentiated like `2.0`."""
-
-    def convert(leaf: Any) -> Any:
-        if not eqx.is_array_like(leaf) or getattr(leaf, "dtype", type(leaf)) == np.dtype(bool):
-            return leaf
-        is_ready = isinstance(leaf, jax.Array) and leaf.dtype == signals.float_dtype() and not leaf.weak_type
-        return leaf if is_ready else jnp.asarray(signals.numbers(leaf, "params"))
-
-    return jax.tree.map(convert, params)
-
-
-def parameter_name(path: tuple[Any, ...]) -> str:
-    """The dotted name of a leaf of the parameters, such as "reactor.k"; a bare array is "params"."""
-    return jax.tree_util.keystr(path, simple=True, separator=".") or "params"
+        """`params` come from `as_params`."""
+        self.param_arrays, self.fixed_params = split_params(params)
+        self.param_shapes = tuple(np.shape(leaf) for leaf in jax.tree.leaves(params))
 
 
 def require_single(model: Any, argument: str) -> None:

@@ -11,7 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmpc.compiler.frozen import Frozen
+from jaxmpc.models.params_tree import with_fewest
 from jaxmpc.models.signals import Names, listing
+from jaxmpc.support.pytrees import is_traced
 
 _NUMPY_ON_TRACERS = (
     jax.errors.TracerArrayConversionError,
@@ -26,6 +28,33 @@ def as_vector(result: Any, like: Array) -> Float[Array, "n"]:
 
 
 def hand_over(function: Callable[..., Any], argument: str, signature: str, *args: Any) -> Frozen:
+    """`freeze` for a cost or a constraint, whose last argument is the parameters of a model that is already built.
+
+    An integer that only this function uses as an index or a count has become a float there, and is turned back.
+    """
+    leaves = enumerate(jax.tree.leaves(args[-1]))
+    values = {k: np.asarray(a) for k, a in leaves if eqx.is_inexact_array(a) and not is_traced(a)}
+
+    def attempt(places: set[int]) -> Frozen:
+        if not places:
+            return freeze(function, argument, signature, *args)
+        return freeze(_WithValues(function, {k: values[k].astype(int) for k in places}), argument, signature, *args)
+
+    frozen = with_fewest(
+        [k for k, value in values.items() if np.all((value == np.round(value)) & (abs(value) < 2**31))], attempt
+    )
+    bound = frozen.__wrapped__.__wrapped__  # pyright: ignore[reportFunctionMemberAccess]
+    for place in bound.values if isinstance(bound, _WithValues) else ():
+        try:
+            as_float = bound.values | {place: values[place]}
+            freeze(_WithValues(function, as_float), argument, signature, *args)
+        except (TypeError, ValueError):
+            continue
+        return attempt(set())  # it is a number after all, and branches may vary it; this says what is wrong
+    return frozen
+
+
+def freeze(function: Callable[..., Any], argument: str, signature: str, *args: Any) -> Frozen:
     """`function` as it is now, for arguments like `args`, or an error that says what is wrong with it.
 
     It returns one array, whose shape is `.result.shape`.
@@ -41,7 +70,7 @@ def hand_over(function: Callable[..., Any], argument: str, signature: str, *args
         pass  # a builtin without a signature
     try:
         frozen = Frozen(_ReturningArray(function), args)
-        _require_indices_in_range(function, args)
+        jax.eval_shape(lambda: _require_indices_in_range(function, args))  # traced, so that nothing is compiled or run
         return frozen
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(f"{call} branches on a signal. Use jnp.where or jnp.maximum, not `if` or `max`.") from error
@@ -53,10 +82,6 @@ def hand_over(function: Callable[..., Any], argument: str, signature: str, *args
         raise ValueError(
             f"{call} failed on arguments of the declared sizes: {type(error).__name__}: {error}"
         ) from error
-
-
-def traced_shape(function: Callable[..., Any], argument: str, signature: str, *args: Any) -> tuple[int, ...]:
-    return hand_over(function, argument, signature, *args).result.shape
 
 
 def require_one_each(shape: tuple[int, ...], names: Names, argument: str, kind: str) -> None:
@@ -78,6 +103,19 @@ class _ReturningArray:
         if result is None:
             raise ValueError("it returned None; is `return` missing?")
         return jnp.asarray(result)
+
+
+class _WithValues:
+    """A function that gets plain values at some places of its parameters."""
+
+    def __init__(self, function: Callable[..., Any], values: dict[int, np.ndarray]) -> None:
+        self.__wrapped__, self.values = function, values
+
+    def __call__(self, *args: Any) -> Any:
+        leaves, structure = jax.tree.flatten(args[-1])
+        for place, value in self.values.items():
+            leaves[place] = value if value.ndim else value.item()
+        return self.__wrapped__(*args[:-1], structure.unflatten(leaves))
 
 
 def _require_indices_in_range(function: Callable[..., Any], args: tuple[Any, ...]) -> None:

@@ -13,6 +13,7 @@ from jaxmpc.models import dead_time, linear_arguments, signals
 from jaxmpc.models.base import AbstractProcess, require_single
 from jaxmpc.models.dead_time import DeadTimes
 from jaxmpc.models.integration import Discrete
+from jaxmpc.models.params_tree import as_params
 from jaxmpc.models.signals import PerSignal
 from jaxmpc.models.state_space import StateSpace
 from jaxmpc.numerics.expm import zero_order_hold
@@ -88,7 +89,8 @@ class LinearModel(AbstractProcess):
         xp = jnp if is_traced(params, self.x0, self.u0, self.d0) else np
         at_rest = c @ xp.asarray(self.x0) + d @ xp.concatenate([xp.asarray(self.u0), xp.asarray(self.d0)])
         self.nominal_output = signals.finite_vector(y0, self.outputs, "y0", at_rest)
-        self._set_params(self._add_dead_times(params, linear_arguments.read_delays(delay, self, d, bool(continuous))))
+        delays = linear_arguments.read_delays(delay, self, d, bool(continuous))
+        self._set_params(as_params(self._add_dead_times(params, delays)))
 
     @classmethod
     def from_first_order(
@@ -99,14 +101,15 @@ class LinearModel(AbstractProcess):
         They have a row for each output and a column for each input, then each of the named `disturbances`.
         The `options` are the constructor's.
         """
-        gain, lag = linear_arguments.read_first_order(gain, time_constant)
-        inputs = gain.shape[1] - len(signals.as_names(options.get("disturbances") or (), "disturbances", "d"))
+        gain, lag, delay = linear_arguments.read_first_order(gain, time_constant, delay, options)
+        named = options.get("disturbances")
+        inputs = gain.shape[1] - (0 if named is None else len(signals.as_names(named, "disturbances", "d")))
         # Laid out from unit channels, so that each keeps its state whatever its gain.
         a, b, c = linear_arguments.first_order_matrices(np.ones(gain.shape), np.ones(gain.shape))
         bd = b[:, inputs:] if inputs < gain.shape[1] else None
         pattern = cls(a, b[:, :inputs], c, dt=dt, Bd=bd, continuous=True, delay=delay, **options)
         params = to_jax({"gain": gain, "time_constant": lag})
-        return with_fields(pattern, form="first order", params=params, param_shapes=(gain.shape, gain.shape))
+        return with_fields(pattern, form="first order", param_arrays=params, param_shapes=(gain.shape, gain.shape))
 
     @classmethod
     def from_model(cls, model: AbstractProcess) -> "LinearModel":
@@ -161,6 +164,10 @@ class LinearModel(AbstractProcess):
         return with_fields(self, sampled=self.matrices)
 
     def with_params(self, params: PyTree) -> Self:
+        if isinstance(params, dict) and params.keys() == self.params.keys():
+            states = self.states[: len(self.states) - len(self.dead_times.registers)]
+            named = {"x": states, "u": self.inputs, "y": self.outputs, "d": self.disturbances}
+            params = linear_arguments.in_one_order(params, named | {"h": self.inputs + self.disturbances})
         return with_fields(super().with_params(params), sampled=None)
 
     def _add_dead_times(self, params: dict[str, Any], delay: np.ndarray) -> dict[str, Any]:

@@ -7,13 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxmpc.models import dead_time, signals
+from jaxmpc.models import dead_time, labels, signals
 from jaxmpc.models.base import AbstractProcess
 from jaxmpc.models.python_control import sampled_matrices
 from jaxmpc.models.signals import Names
 from jaxmpc.support.pytrees import is_traced
 
 _MOST_STORED_VALUES = 2000
+# The signals of each matrix's rows and columns; h is all that is held over a sample, the inputs and the disturbances.
+_AXES = {"A": "xx", "B": "xu", "C": "yx", "D": "yu", "Bd": "xd", "Dd": "yd"}
+_AXES |= dict.fromkeys(("gain", "time_constant", "delay"), "yh")
 
 
 def matrix(value: Any, argument: str, rows: int | None, columns: int | None, meaning: str) -> Any:
@@ -30,8 +33,30 @@ def matrix(value: Any, argument: str, rows: int | None, columns: int | None, mea
     return array
 
 
+def in_one_order(given: dict[str, Any], named: dict[str, Any]) -> dict[str, Any]:
+    """The matrices, with labelled ones in the order of the signals, which `named` has by their letter in `_AXES`.
+
+    Signals without names go in the order of the first matrix that labels them.
+    """
+    order = {k: signals.as_names(v, "signals") for k, v in named.items() if not isinstance(v, int | np.integer | None)}
+    ordered = dict(given)
+    for name, value in given.items():
+        if labels.is_pandas(value):
+            kinds, found = _AXES[name], labels.names_on(value, name)
+            if name == "A" and len(found) == 2 and not all(found) and any(found):  # one labelled axis speaks for both
+                value = value.set_axis(found[0] or found[1], axis=0).set_axis(found[0] or found[1], axis=1)
+            if len(found) == 2 or name in ("B", "Bd", "C"):
+                for kind, own in zip(kinds if len(found) == 2 else "x", found, strict=True):
+                    numbered = signals.numbered(kind.replace("h", "u"), len(own))
+                    if own:
+                        order.setdefault(kind, numbered if set(own) == set(numbered) else own)
+            ordered[name] = labels.in_order(value, name, *map(order.get, kinds))
+    return ordered
+
+
 def read_matrices(given: dict[str, Any], *names: Any) -> tuple[dict[str, Any], list[Any]]:
     """The matrices that were given, and the names of the states, inputs, outputs and disturbances."""
+    given = in_one_order(given, dict(zip("xuyd", names, strict=True)))
     n = _order(given["A"], "A")
     params = {"A": matrix(given["A"], "A", n, n, "a row and a column for each state")}
     params["B"] = matrix(given["B"], "B", n, None, "a row for each state and a column for each input")
@@ -69,7 +94,17 @@ def joined(params: dict[str, Any], outputs: int, disturbances: int) -> tuple[Any
     return a, xp.hstack([b, given("Bd", len(a), disturbances)]), params.get("C", np.eye(len(a), dtype=a.dtype)), direct
 
 
-def read_first_order(gain: Any, time_constant: Any) -> tuple[Any, Any]:
+def read_first_order(gain: Any, time_constant: Any, delay: Any, options: dict[str, Any]) -> tuple[Any, Any, Any]:
+    inputs, disturbances = options.get("inputs"), options.get("disturbances")
+    known = () if disturbances is None else signals.as_names(disturbances, "disturbances", "d")
+    if inputs is None or isinstance(inputs, int | np.integer):
+        columns = labels.names_on(gain, "gain")[-1] if labels.is_pandas(gain) and known else ()
+        held = (*(name for name in columns if name not in known), *known) if set(known) & set(columns) else None
+    else:
+        held = signals.as_names(inputs, "inputs") + known
+    given = {"gain": gain, "time_constant": time_constant} | ({} if labels.is_row(delay) else {"delay": delay})
+    given = in_one_order(given, {"y": options.get("outputs"), "h": held})
+    gain, time_constant, delay = given["gain"], given["time_constant"], given.get("delay", delay)
     meaning = "a row for each output and a column for each input, then each disturbance"
     gain = matrix(gain, "gain", None, None, meaning)
     lag = signals.numbers(time_constant, "time_constant")
@@ -78,7 +113,7 @@ def read_first_order(gain: Any, time_constant: Any) -> tuple[Any, Any]:
     )
     if not is_traced(lag) and np.any(lag <= 0):
         raise ValueError("`time_constant` must be positive. For other dynamics use LinearModel.from_control.")
-    return gain, lag
+    return gain, lag, delay
 
 
 def first_order_matrices(gain: Any, lag: Any) -> tuple[Any, Any, Any]:
@@ -94,6 +129,7 @@ def read_delays(delay: Any, model: AbstractProcess, direct: Any, fractions: bool
     held, outputs = model.inputs + model.disturbances, model.outputs
     if is_traced(delay):
         raise TypeError("`delay` sets the number of states, so it cannot be traced; give plain numbers.")
+    delay = labels.by_name(delay, "delay") if labels.is_row(delay) else labels.in_order(delay, "delay", outputs, held)
     if isinstance(delay, Mapping):
         signals.positions(delay, held + outputs, "delay")
         late = [
@@ -160,12 +196,10 @@ def noise_shaping(system: Any, argument: str, outputs: Names, dt: float) -> tupl
     n, rows = _order(system[0], argument), f"a row for each of {signals.listing(outputs)}"
     a = matrix(system[0], argument, n, n, "A is square")
     b = matrix(system[1], argument, n, None, "B has a row for each state")
-    c = matrix(system[2], argument, len(outputs), n, f"C has {rows}")
-    d = (
-        system[3]
-        if len(system) == 4 and (is_traced(system[3]) or np.any(system[3]))
-        else np.zeros((len(c), b.shape[1]))
-    )
+    c = matrix(labels.in_order(system[2], argument, outputs, None), argument, len(outputs), n, f"C has {rows}")
+    d = signals.numbers(labels.in_order(system[3], argument, outputs, None) if len(system) == 4 else 0, argument)
+    if not is_traced(d) and not np.any(d):
+        d = np.zeros((len(c), b.shape[1]))
     return a, b, c, matrix(d, argument, len(c), b.shape[1], f"D has {rows} and a column for each noise")
 
 

@@ -1,7 +1,7 @@
 """Processes written as plain functions, in continuous or discrete time."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, Self
 
 import diffrax
 import equinox as eqx
@@ -9,13 +9,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxmpc.compiler.frozen import Frozen
+from jaxmpc.compiler.frozen import Frozen, is_argument
 from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractProcess
-from jaxmpc.models.functions import as_vector, hand_over, require_one_each
+from jaxmpc.models.functions import as_vector, freeze, require_one_each
 from jaxmpc.models.integration import Discrete, choose_stepper
+from jaxmpc.models.params_tree import FixedParams, as_params, whole_places, with_fewest
 from jaxmpc.models.signals import PerSignal
-from jaxmpc.support.pytrees import is_traced
+from jaxmpc.numerics.roots import with_finite_slopes
+from jaxmpc.support.pytrees import is_traced, with_fields
 
 
 class AbstractFunctionModel(AbstractProcess):
@@ -28,7 +30,9 @@ class AbstractFunctionModel(AbstractProcess):
         return as_vector(self.dynamics(x, u, d, self.params), x)
 
     def observe(self, x: Float[Array, "x"], d: Float[Array, "d"]) -> Float[Array, "y"]:
-        return x if self.output is None else as_vector(self.output(x, d, self.params), x)
+        if (output := self.output) is None:
+            return x
+        return with_finite_slopes(lambda x, d: as_vector(output(x, d, self.params), x), x, d)(x, d)
 
     def _outputs_for(self, states: Any, outputs: Any) -> Any:
         """Outputs that are not named take the states' names, or are numbered."""
@@ -46,9 +50,30 @@ class AbstractFunctionModel(AbstractProcess):
         for group, vector in (("states", x), ("inputs", u)):
             if not len(vector):
                 raise ValueError(f"`{group}` is empty; a model needs at least one.")
-        self._set_params(params)
-        self.dynamics = hand_over(dynamics, argument, "(x, u, d, p)", x, u, d, self.params)
-        self.output = None if output is None else hand_over(output, "output", "(x, d, p)", x, d, self.params)
+
+        def attempt(whole: Collection[int]) -> tuple[PyTree, Frozen, Frozen | None]:
+            p = as_params(params, whole)
+            f = freeze(dynamics, argument, "(x, u, d, p)", x, u, d, p)
+            return p, f, None if output is None else freeze(output, "output", "(x, d, p)", x, d, p)
+
+        p, self.dynamics, self.output = with_fewest(whole_places(params), attempt)
+        self._set_params(p)
+
+    def _for_fixed_params(self) -> Self:
+        leaves, structure = jax.tree.flatten(self.params)
+        pairs = zip(leaves, self.param_shapes, strict=True)
+        p = structure.unflatten(jax.ShapeDtypeStruct(shape, a.dtype) if is_argument(a) else a for a, shape in pairs)
+        try:
+            dynamics = self.dynamics.retraced((self.x0, self.u0, self.d0, p))
+            output = None if self.output is None else self.output.retraced((self.x0, self.d0, p))
+        except (TypeError, IndexError) as error:
+            raise ValueError(
+                "The model's functions fail on these `params`. One that they need as a plain Python value, such as "
+                f"a count, can neither be traced nor differ within a population. {type(error).__name__}: {error}"
+            ) from error
+        changed = with_fields(self, dynamics=dynamics, output=output)
+        changed._check_functions("dynamics")
+        return changed
 
     def _check_functions(self, argument: str) -> None:
         require_one_each(self.dynamics.result.shape, self.states, argument, "states")
@@ -61,6 +86,7 @@ class Model(AbstractFunctionModel):
 
     Args:
         dynamics, output: Pure JAX functions of vectors and of `params`, any pytree. Without `output`, y = x.
+            They mean what they mean now, whatever later becomes of the globals, attributes and arrays they read.
         states, inputs, outputs, disturbances: The signals' names in vector order, or how many there are.
         measured_disturbances, unmeasured_outputs: Which of them the controller can and cannot read.
         x0, u0, d0: The operating point, zeros by default. Plants and estimators start there.
@@ -104,7 +130,8 @@ class Model(AbstractFunctionModel):
         self._set_operating_point(x0, u0, d0)
         self._set_measures(dt, scales, units)
         self._check_functions("dynamics")
-        rate = _fastest_rate(self.dynamics, self.x0, self.u0, self.d0, self.params) if substeps is None else None
+        point = (self.x0, self.u0, self.d0, self.param_arrays)
+        rate = _fastest_rate(self.dynamics, self.fixed_params, *point) if substeps is None else None
         self.stepper = choose_stepper(self.dt, solver, substeps, adaptive, tolerance, max_steps, rate)
 
 
@@ -139,19 +166,20 @@ class DiscreteModel(AbstractFunctionModel):
         self._check_functions("step")
 
 
-def _fastest_rate(dynamics: Frozen, *point: Any) -> float | None:
+def _fastest_rate(dynamics: Frozen, fixed: FixedParams | None, *point: Any) -> float | None:
     """The spectral radius of ∂f/∂x, or None if the point is traced or the Jacobian is not finite there."""
     if is_traced(point):
         point = jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, point)
     if is_traced(point):
         return None
     with jax.ensure_compile_time_eval():
-        jacobian = _state_jacobian(dynamics, *point)
+        jacobian = _state_jacobian(dynamics, fixed, *point)
     if is_traced(jacobian) or not np.all(np.isfinite(jacobian)):
         return None
     return float(np.max(np.abs(np.linalg.eigvals(np.asarray(jacobian)))))
 
 
 @eqx.filter_jit
-def _state_jacobian(dynamics: Frozen, x: Array, *rest: Any) -> Array:
-    return jax.jacfwd(lambda x: as_vector(dynamics(x, *rest), x))(x)
+def _state_jacobian(dynamics: Frozen, fixed: FixedParams | None, x: Array, u: Array, d: Array, arrays: PyTree) -> Array:
+    p = arrays if fixed is None else fixed.joined(arrays)
+    return jax.jacfwd(lambda x: as_vector(dynamics(x, u, d, p), x))(x)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxmpc.models import signals
-from jaxmpc.models.base import parameter_name
+from jaxmpc.models.params_tree import parameter_name
 from jaxmpc.models.signals import Names
 
 
@@ -27,11 +27,12 @@ def choose_elements(params: PyTree, names: str | Iterable[str] | None, argument:
 
     A name is that of a leaf ("k", "reactor.k"), of a group of leaves ("reactor") or of an element ("A[0,1]").
     """
-    elements, groups = [], {}
+    elements, groups, fixed = [], {}, set()
     for index, (path, leaf) in enumerate(jax.tree.leaves_with_path(params)):
-        if not eqx.is_inexact_array(leaf):
-            continue
         name = parameter_name(path)
+        if not eqx.is_inexact_array(leaf):
+            fixed.add(name)
+            continue
         own = [
             Element(f"{name}[{','.join(map(str, place))}]" if place else name, index, offset)
             for offset, place in enumerate(np.ndindex(leaf.shape))
@@ -43,6 +44,11 @@ def choose_elements(params: PyTree, names: str | Iterable[str] | None, argument:
         return tuple(elements)
     known = {element.name: [element] for element in elements} | groups
     wanted = [name if name in known else name.replace(" ", "") for name in signals.as_names(names, argument)]
+    if refused := [name for name in wanted if name in fixed]:
+        raise ValueError(
+            f"`{argument}` names {signals.listing(refused)}, which cannot vary smoothly: it is not a number, or the "
+            "model's functions need it as an index, a count or a plain Python value."
+        )
     signals.positions((name for name in wanted if name not in known), tuple(groups), argument)
     return tuple(dict.fromkeys(element for name in wanted for element in known[name]))
 

@@ -1,4 +1,4 @@
-"""Turn what users write for a set of named signals (a scalar, a sequence or a dict) into checked arrays.
+"""Turn what users write for a set of named signals (a scalar, a sequence, a dict or pandas) into checked arrays.
 
 Concrete values stay in NumPy, where checks cost no compilation. Tracers pass through with only their shape checked.
 """
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxmpc.models import labels
 from jaxmpc.support.counts import whole_number
 from jaxmpc.support.pytrees import is_traced
 
@@ -25,11 +26,12 @@ def float_dtype() -> np.dtype:
 
 
 def numbers(value: Any, argument: str) -> Any:
-    """`value` as a floating-point array: NumPy's if it is concrete, JAX's if it is traced."""
+    """`value` as a new floating-point array: NumPy's if it is concrete, JAX's if it is traced. Masked is NaN."""
     try:
-        if is_traced(value):
-            return jnp.asarray(value, float_dtype())
-        array = np.asarray(value)
+        plain = labels.unmasked(value)
+        if is_traced(plain):
+            return jnp.asarray(plain, float_dtype())
+        array = np.asarray(plain)
         if array.dtype.kind not in "biuf":
             raise TypeError
         return array.astype(float_dtype())
@@ -81,6 +83,8 @@ def per_signal(value: PerSignal | None, names: Names, argument: str, missing: An
     defaults = xp.broadcast_to(numbers(missing, argument), (len(names),))
     if value is None:
         return defaults
+    if labels.is_pandas(value):
+        value = _one_row(value, names, argument)
     if isinstance(value, Mapping):
         positions(value, names, argument)
         value = [value.get(name) for name in names]
@@ -99,10 +103,18 @@ def per_signal(value: PerSignal | None, names: Names, argument: str, missing: An
     return xp.broadcast_to(array, (len(names),))
 
 
+def _one_row(value: Any, names: Names, argument: str) -> Any:
+    value = labels.squeezed(value)
+    if value.ndim == 2 or (len(names) == 1 and not labels.is_row(value)):
+        return numbers(value, argument)
+    return dict(value.items()) if labels.names_on(value, argument)[0] else value
+
+
 def per_sample(value: PerSignal | None, names: Names, argument: str, missing: Any, samples: int | None) -> Any:
     """A (samples, signals) table from constants or series. With `samples` None, the longest series sets the length."""
     xp = jnp if is_traced(value, missing) else np
     defaults = xp.broadcast_to(numbers(missing, argument), (len(names),))
+    value = labels.by_name(value, argument)
     if value is None or isinstance(value, Mapping):
         value = value or {}
         positions(value, names, argument)
@@ -165,7 +177,7 @@ def covariance(value: PerSignal | None, names: Names, argument: str) -> Float[Ar
     """A positive semidefinite matrix, from a matrix or from variances."""
     n = len(names)
     if _rank(value) == 2:
-        matrix = numbers(value, argument)
+        matrix = _labelled_covariance(value, names, argument)
         if matrix.shape != (n, n):
             raise ValueError(f"`{argument}` has shape {matrix.shape}; a matrix must be {n}×{n}, for {listing(names)}.")
     else:
@@ -187,6 +199,16 @@ def covariance(value: PerSignal | None, names: Names, argument: str) -> Float[Ar
     return jnp.asarray((matrix + matrix.T) / 2)
 
 
+def _labelled_covariance(value: Any, names: Names, argument: str) -> Any:
+    """Signals that its labels leave out have no variance, as in a dict. One labelled axis speaks for both."""
+    rows, columns = labels.names_on(value, argument) if labels.is_pandas(value) else ((), ())
+    if not (own := columns or rows) or value.shape[0] != value.shape[1]:
+        return numbers(value, argument)
+    places, matrix = positions(own, names, argument), np.zeros((len(names), len(names)), float_dtype())
+    matrix[np.ix_(places, places)] = numbers(labels.in_order(value, argument, own, own), argument)
+    return matrix
+
+
 def _rank(value: Any) -> int:
     if isinstance(value, list | tuple):
         return 1 + max(map(_rank, value), default=0)
@@ -195,6 +217,7 @@ def _rank(value: Any) -> int:
 
 def given(value: PerSignal | None, names: Names) -> Any:
     """Which of the signals `value` speaks of."""
+    value = labels.by_name(value, "value")
     return np.array([name in value if isinstance(value, Mapping) else value is not None for name in names])
 
 

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
 from jaxmpc.compiler.batch import Batch
-from jaxmpc.compiler.frozen import Frozen
+from jaxmpc.compiler.frozen import Frozen, is_argument
 from jaxmpc.loop.controller import Controller
 from jaxmpc.loop.run import Run
 from jaxmpc.loop.scenario import Noise, Scenario
-from jaxmpc.loop.simulate import check_loop, closed_loop
+from jaxmpc.loop.simulate import check_loop, closed_loop, run_alone
 from jaxmpc.models.base import AbstractModel, AbstractProcess
 from jaxmpc.studies.metrics import Metric, breaks_limits, measure, own_metrics
 from jaxmpc.support.counts import whole_number
@@ -73,14 +73,15 @@ class Experiment(eqx.Module):
     ) -> tuple[tuple[AbstractProcess, Noise, Any], tuple[PyTree[bool], ...]]:
         """The plants, noise and numbers of some runs, and the marks that tell a `Batch` which leaves vary."""
         numbers = np.arange(*runs.indices(self.size)) if isinstance(runs, slice) else runs
-        varying = self.plants.varying_params()
+        pairs = zip(jax.tree.leaves(self.plants.params), jax.tree.leaves(self.plants.varying_params()), strict=True)
+        varying = jax.tree.structure(self.plants.param_arrays).unflatten(v for leaf, v in pairs if is_argument(leaf))
 
         def take(leaf: Any, varies: bool) -> Any:
             return (leaf if is_traced(leaf) else np.asarray(leaf))[runs] if varies else leaf
 
-        plants = with_fields(self.plants, params=jax.tree.map(take, self.plants.params, varying))
+        plants = with_fields(self.plants, param_arrays=jax.tree.map(take, self.plants.param_arrays, varying))
         noise = self.scenario.noise(len(self.controller.estimator.measured), len(plants.states), numbers)
-        marks = with_fields(jax.tree.map(lambda _: False, plants), params=varying)
+        marks = with_fields(jax.tree.map(lambda _: False, plants), param_arrays=varying)
         return (plants, noise, numbers.astype(np.int32)), (marks, True, True)
 
     def batch(self, runs: slice | np.ndarray) -> Batch:
@@ -97,7 +98,8 @@ class _Metrics(eqx.Module):
 def _one_run(
     controller: Controller, scenario: Scenario, own: _Metrics, plant: AbstractProcess, noise: Noise, number: Array
 ) -> tuple[Outcome, Run]:
-    run = closed_loop(controller, plant, scenario, noise)
+    # Freezing the metrics has traced the loop already, and `run_alone` finds that trace.
+    run = (run_alone if own.functions else closed_loop)(controller, plant, scenario, noise)
     metrics = measure(run, own.functions)
     status = jax.lax.reduce_or(run.status, axes=(0,))
     return Outcome(metrics, status, breaks_limits(run, metrics) | has_flag(status, Status.DIVERGED)), run

@@ -12,13 +12,12 @@ from jaxtyping import PRNGKeyArray
 from jaxmpc.compiler.programs import compiled, to_jax
 from jaxmpc.loop.controller import Controller
 from jaxmpc.loop.scenario import Scenario
-from jaxmpc.loop.simulate import RunWarning
+from jaxmpc.loop.simulate import RunWarning, check_loop
 from jaxmpc.models.base import AbstractModel
 from jaxmpc.studies.collect import Schedule, collect
 from jaxmpc.studies.experiment import Experiment
 from jaxmpc.studies.metrics import Metric
 from jaxmpc.studies.study import Study
-from jaxmpc.support.pytrees import with_fields
 
 _prepared = compiled(Controller.prepare)
 
@@ -52,8 +51,9 @@ def monte_carlo(
         progress: Show a progress bar; by default only in a terminal or a notebook.
         checkpoint: A folder for the finished runs. The same call resumes from it, with identical results.
     """
+    check_loop(controller, scenario)
+    controller = _prepared(controller)  # once, not for each group of runs
     experiment = Experiment(controller, plants, scenario if key is None else scenario.with_key(key), n, metrics)
-    experiment = with_fields(experiment, controller=_prepared(controller))  # once, not for each group of runs
     first = experiment.batch(slice(0, 1))
     if first.traced:
         outcome, runs = experiment.batch(slice(None)).run()

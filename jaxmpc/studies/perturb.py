@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
 
 from jaxmpc.loop.scenario import seed_of
-from jaxmpc.models import signals
-from jaxmpc.models.base import AbstractProcess, as_params, parameter_name, require_single
+from jaxmpc.models import labels, signals
+from jaxmpc.models.base import AbstractProcess, require_single
 from jaxmpc.models.parameters import choose_elements
+from jaxmpc.models.params_tree import parameter_name
 from jaxmpc.support.counts import whole_number
 from jaxmpc.support.memory import require_memory
 from jaxmpc.support.pytrees import is_traced
@@ -61,6 +62,8 @@ def perturb(
         if eqx.is_inexact_array(leaf):
             drawn = leaves.pop(k) if k in leaves else _module(leaf).broadcast_to(leaf, (n, *leaf.shape))
             nominal[k] = jnp.asarray(drawn)
+        elif k in leaves:
+            nominal[k] = leaves[k]
     return process.with_params(structure.unflatten(nominal))
 
 
@@ -70,7 +73,7 @@ def _module(*values: Any) -> Any:
 
 def _spreads(params: PyTree, relative: Any, only: Sequence[str] | None) -> dict[int, Any]:
     """The spread of each element of each leaf that has any."""
-    if isinstance(relative, Mapping):
+    if isinstance(relative := labels.by_name(relative, "relative"), Mapping):
         if only is not None:
             raise ValueError("Give either `only` or a dict for `relative`, not both.")
         groups = [(choose_elements(params, name, "relative"), spread) for name, spread in relative.items()]
@@ -127,16 +130,25 @@ def _draws(seed: UInt32[Array, "2"], block: UInt32[Array, ""], size: int, unifor
 
 
 def _own_samples(params: PyTree, samples: Any, n: int | None) -> tuple[dict[int, Any], int]:
-    nominal = jax.tree.leaves_with_path(params)
+    nominal, samples = jax.tree.leaves_with_path(params), labels.by_name(samples, "samples")
     if jax.tree.structure(samples) == jax.tree.structure(params) and not hasattr(samples, "columns"):
-        pairs = zip(nominal, jax.tree.leaves(as_params(samples)), strict=True)
-        named = {parameter_name(path): values for (path, leaf), values in pairs if eqx.is_inexact_array(leaf)}
+        pairs = zip(nominal, jax.tree.leaves(samples), strict=True)
+        named = {parameter_name(path): values for (path, leaf), values in pairs}
     elif hasattr(samples, "items"):
         named = dict(_flattened(samples))
     else:
         raise TypeError("`samples` must be a dict by parameter name, or have the structure of the model's parameters.")
 
     leaves: dict[int, Any] = {}
+    others: dict[int, Any] = {}  # such as an index or a flag, which `with_params` judges
+    for k, (path, leaf) in enumerate(nominal):
+        if not eqx.is_inexact_array(leaf) and parameter_name(path) in named:
+            values = named.pop(parameter_name(path))
+            others[k] = np.asarray(labels.unmasked(values)) if isinstance(values, list | tuple) else values
+            if np.ndim(others[k]) > np.ndim(leaf):
+                if n not in (None, len(others[k])):
+                    raise ValueError(f"`samples` has {len(others[k])} rows for {parameter_name(path)!r}, not {n}.")
+                n = len(others[k])
     for name, values in named.items():
         elements, values = list(choose_elements(params, name, "samples")), signals.numbers(values, f"samples[{name!r}]")
         k, leaf = elements[0].leaf, nominal[elements[0].leaf][1]
@@ -156,7 +168,7 @@ def _own_samples(params: PyTree, samples: Any, n: int | None) -> tuple[dict[int,
         leaves[k] = values
     if n is None:
         raise ValueError("`samples` has no leading axis; give each parameter that varies one row for each plant.")
-    return {k: _module(v).broadcast_to(v, (n, *v.shape[1:])) for k, v in leaves.items()}, n
+    return {k: _module(v).broadcast_to(v, (n, *v.shape[1:])) for k, v in leaves.items()} | others, n
 
 
 def _flattened(samples: Any, prefix: str = "") -> Any:

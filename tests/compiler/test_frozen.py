@@ -98,16 +98,27 @@ def test_a_custom_derivative_is_frozen_too():
     np.testing.assert_array_equal(jax.hessian(old)(X), 5 * np.eye(2))
 
 
-def test_reverse_rules_and_callbacks_are_told_apart():
-    def with_slope(slope):
-        function = jax.custom_vjp(lambda x: x.sum())
-        function.defvjp(lambda x: (x.sum(), None), lambda _, g: (jnp.full(2, slope * g),))
-        return Frozen(function, (X,))
+def test_a_custom_reverse_rule_is_frozen_too():
+    slope = np.array([5.0, 5.0])
 
+    def frozen():
+        function = jax.custom_vjp(lambda x, n: (x.sum(), x))
+        function.defvjp(
+            lambda x, n: ((x.sum(), x), (x, slope * x)), lambda kept, g: (slope * g[0] * sum(kept) + g[1], None)
+        )
+        return Frozen(lambda x: function(x, 3)[0], (X,))
+
+    old = frozen()
+    assert old == frozen()
+    slope[:] = 7
+    new = frozen()
+    np.testing.assert_array_equal([jax.grad(old)(X), jax.vmap(jax.grad(new))(X[None])[0]], [30 * X, 56 * X])
+
+
+def test_callbacks_are_told_apart():
     def calling(host):
         return Frozen(lambda x: jax.pure_callback(host, jax.ShapeDtypeStruct((2,), float), x), (X,))
 
-    assert [jax.grad(with_slope(slope))(X)[0] for slope in (2.0, 3.0)] == [2, 3]
     np.testing.assert_allclose([calling(np.sin)(X), calling(np.cos)(X)], [np.sin(X), np.cos(X)])
     assert calling(np.sin) == calling(np.sin) != calling(np.cos)
 

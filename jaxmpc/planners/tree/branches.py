@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxmpc.models import signals
-from jaxmpc.models.base import AbstractModel, as_params, require_single
+from jaxmpc.compiler.frozen import is_argument
+from jaxmpc.models import labels, signals
+from jaxmpc.models.base import AbstractModel, require_single
 from jaxmpc.models.parameters import choose_elements, read_elements, shift_elements
 from jaxmpc.models.signals import PerSignal
 from jaxmpc.support.pytrees import is_traced
@@ -38,6 +39,7 @@ def make_branches(
         corners: For n ranges, only the centre and the 2ⁿ corners, in place of the full grid of 3ⁿ.
     """
     require_single(model, "model")
+    ranges = labels.by_name(ranges, "ranges")
     if not isinstance(ranges, Mapping) or not ranges:
         raise TypeError(f"`ranges` must be a dict by name, such as {{'k': (1.0, 1.4)}}, not {ranges!r}.")
     disturbed, elements, levels = [name for name in ranges if name in model.disturbances], (), []
@@ -102,8 +104,10 @@ def read_branches(model: AbstractModel, branches: Any, disturbances: PerSignal |
             counts.add(population.population_size())
         except ValueError as error:
             raise ValueError(f"`branches` must be like the model's `params`, with a leading axis. {error}") from None
-        pairs = zip(jax.tree.leaves(population.params), jax.tree.leaves(model.params), strict=True)
-        leaves = [None if leaf is own or not eqx.is_array(leaf) else leaf for leaf, own in pairs]
+        pairs = list(zip(jax.tree.leaves(population.params), jax.tree.leaves(model.params), strict=True))
+        if any(not is_argument(leaf) and leaf is not own for leaf, own in pairs):
+            raise ValueError("`branches` differs from the model in a parameter that is not an array; make them agree.")
+        leaves = [None if leaf is own else leaf for leaf, own in pairs]
     if disturbances is not None:
         if not model.disturbances:
             raise ValueError("`disturbance_branches` needs a model with `disturbances`.")
@@ -119,15 +123,17 @@ def read_branches(model: AbstractModel, branches: Any, disturbances: PerSignal |
     if counts == {0} or (branches is not None and not counts):
         raise ValueError("`branches` has no leading axis, or an empty one; give a row for each branch.")
     for values in jax.tree.leaves((leaves, disturbances)):
-        if not is_traced(values) and not np.all(np.isfinite(values)):
+        if eqx.is_inexact_array(values) and not is_traced(values) and not np.all(np.isfinite(values)):
             raise ValueError("`branches` and `disturbance_branches` must be finite.")
     return Branches(leaves, disturbances), math.prod(counts)  # pyright: ignore[reportArgumentType]
 
 
 def _like(params: PyTree, given: Any) -> PyTree:
     """A dict may leave out the parameters that do not vary, and a list of numbers may stand for an array."""
+    if isinstance(params, Mapping):
+        given = labels.by_name(given, "branches")
     if isinstance(params, Mapping) and isinstance(given, Mapping):
         signals.positions(given, tuple(params), "branches")
         return {name: _like(own, given[name]) if name in given else own for name, own in params.items()}
-    is_list = eqx.is_array(params) and isinstance(given, Sequence)
-    return as_params(signals.numbers(given, "branches") if is_list else given)
+    is_list = eqx.is_array_like(params) and isinstance(given, Sequence)
+    return signals.numbers(given, "branches") if is_list else given

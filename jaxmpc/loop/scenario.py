@@ -36,8 +36,8 @@ class Scenario(eqx.Module):
         process_noise: The standard deviation of white noise added to each of the plant's states at each sample.
         key: The source of the noise, `jax.random.key(0)` by default.
         preview: Let the controller see coming setpoints and measured disturbances, or only one of the two.
-        divergence_limit: The size of a state at which the plant has diverged. By default a million times the
-            largest of 1 and of the initial state, the setpoints and the scales.
+        divergence_limit: The size of a state at which the plant has diverged. By default each state has its own, a
+            million times the size that the start, the scenario and the plant's gains give it.
     """
 
     steps: int = eqx.field(static=True)

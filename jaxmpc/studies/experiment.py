@@ -102,4 +102,4 @@ def _one_run(
     run = (run_alone if own.functions else closed_loop)(controller, plant, scenario, noise)
     metrics = measure(run, own.functions)
     status = jax.lax.reduce_or(run.status, axes=(0,))
-    return Outcome(metrics, status, breaks_limits(run, metrics) | has_flag(status, Status.DIVERGED)), run
+    return Outcome(metrics, status, breaks_limits(run, metrics, plant) | has_flag(status, Status.DIVERGED)), run

@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxmpc.compiler.programs import compiled, to_jax
+from jaxmpc.loop import oversights
 from jaxmpc.loop.controller import Controller
 from jaxmpc.loop.scenario import Scenario
-from jaxmpc.loop.simulate import RunWarning, check_loop
+from jaxmpc.loop.simulate import RunWarning, check_loop, overlooked
 from jaxmpc.models.base import AbstractModel
 from jaxmpc.studies.collect import Schedule, collect
 from jaxmpc.studies.experiment import Experiment
@@ -64,4 +65,6 @@ def monte_carlo(
     study = Study(experiment, outcome, runs if keep_runs else None, example, first.backend)
     if not first.traced and np.any(np.asarray(outcome.status)):
         warnings.warn(study.report(), RunWarning, stacklevel=2)
+    if not first.traced:
+        oversights.warn(overlooked(controller, experiment.plants, experiment.scenario, example))
     return study

@@ -24,10 +24,11 @@ PENALIZED = 2  # the same with every broken row paid for, and a μ to match the 
 RESTORED = 3  # the same with simulated states, so that every equation holds
 COLD = 4  # the state held at the root's
 RESTORED_AGAIN = 5
+ELSEWHERE = 6  # as COLD with another input, for a model that is not defined around the last one
 _MOST_DESCENTS = 8
 
-_LEVELS = (1e-5, 1e-2, 1e-1, 1e-1, 1e-2, 1e-1)  # of the barrier, for each start
-_PATIENCE = (3, 25, 40, 40, 25, 100)  # short steps in a row
+_LEVELS = (1e-5, 1e-2, 1e-1, 1e-1, 1e-2, 1e-1, 1e-2)  # of the barrier, for each start
+_PATIENCE = (3, 25, 40, 40, 25, 100, 25)  # short steps in a row
 
 
 class _Descent(NamedTuple):
@@ -50,10 +51,13 @@ def minimize(problem: TreeNLP, guess: Guess, tolerance: float, most: int, real_t
     # Slightly off the cold input, which is often a point of symmetry where a maximum would pass for a solution.
     cold_u = jnp.broadcast_to(problem.u_cold + 1e-4 * problem.u_size, guess.u.shape)
     cold = (jnp.broadcast_to(problem.root, guess.x.shape), jnp.clip(cold_u, *problem.u_range))
+    lower, upper = problem.u_range
+    inward = jnp.where(upper - problem.u_cold >= problem.u_cold - lower, 0.5, -0.5) * problem.u_size
 
     def attempt(carry: tuple[NLPSolution, Array, Array, Array]) -> tuple[NLPSolution, Array, Array, Array]:
         last, start, count, _ = carry
-        x, u = select(start == COLD, cold, (last.iterate.x, last.iterate.u))
+        x, u = select((start == COLD) | (start == ELSEWHERE), cold, (last.iterate.x, last.iterate.u))
+        u = jnp.where(start == ELSEWHERE, jnp.clip(u + inward, lower, upper), u)
         warm, simulated = start == WARM, (start == RESTORED) | (start == RESTORED_AGAIN)
         size, penalized = cost_size(problem, x, u), simulated | (start == PENALIZED)
         level = jnp.maximum(jnp.array(_LEVELS, x.dtype)[start], jnp.where(warm & real_time, guess.barrier, 0))
@@ -71,8 +75,9 @@ def minimize(problem: TreeNLP, guess: Guess, tolerance: float, most: int, real_t
         ratio = cost_size(problem, end.iterate.x, end.iterate.u) / size
         misled = end.converged & ((ratio < 1e-4) | ((ratio > 10) & (end.barrier.unit > 10 * size)))
         following = jnp.where(end.usable | (start >= COLD), start + 1, COLD)
+        following = jnp.where((following == ELSEWHERE) & (end.usable | last.usable), ELSEWHERE + 1, following)
         following = jnp.where(misled, RECENTRED, jnp.where(end.jammed & may_jam, PENALIZED, following))
-        done = (end.converged & ~misled) | (following > RESTORED_AGAIN) | (end.iterations >= most)
+        done = (end.converged & ~misled) | (following > ELSEWHERE) | (end.iterations >= most)
         return select(keep, found, last)._replace(iterations=end.iterations), following, count + 1, done
 
     start, ones = jnp.where(guess.barrier > 0, WARM, COLD).astype(jnp.int32), jnp.ones_like(guess.force)

@@ -13,6 +13,7 @@ from jaxmpc.numerics.nlp.problem import HARD, Barrier, Guess, Iterate, Rows, Tre
 
 _PUSH = 1e-2  # how far inside its limit a row starts
 _PENALTY_SHARE = 1e-2
+_RUNAWAY = 1e3  # in sizes of a state
 
 
 def cost_size(problem: TreeNLP, x: Float[Array, "edges x"], u: Float[Array, "edges u"]) -> Float[Array, ""]:
@@ -57,7 +58,9 @@ def first_iterate(
         x, u, edge = inputs
         u = jnp.clip(u, lower + margin, upper - margin)
         reached, accurate = problem.transition(start, u, edge)
-        x = jnp.where(simulated | problem.simulate_start, reached, x)
+        # Without feedback an unstable model runs away, and the guess is then the better start.
+        near = jnp.abs(reached - x) <= jnp.where(simulated, _RUNAWAY, 1) * problem.x_size
+        x = jnp.where((simulated | problem.simulate_start) & near, reached, x)
         return x, ((x, u, reached, problem.terms(start, u, x, edge)), accurate)
 
     evaluated, accurate = tree.down(evaluate, problem.root, (guess.x, guess.u, problem.edges))

@@ -34,10 +34,11 @@ class AbstractTreeMPC(AbstractTreeProblem):
     def plan(self, state: Guess, estimate: Estimate, request: Request) -> tuple[Guess, Plan]:
         program = TreeProgram(self, estimate, request)
         nlp = program.nlp()
-        guess = state._replace(force=state.force[:, : len(nlp.price)])
+        # The state has the forces in the signals' own units, as a row's size changes from sample to sample.
+        guess = state._replace(force=state.force[:, : len(nlp.price)] * program.row_sizes)
         solution = solve_nlp(nlp, guess, self.tolerance, self.max_iterations, self.real_time)
         guess = jax.lax.stop_gradient(solution.guess)
-        force = jnp.hstack([guess.force, state.force[:, len(nlp.price) :]])
+        force = jnp.hstack([guess.force / program.row_sizes, state.force[:, len(nlp.price) :]])
         return guess._replace(force=force), program.plan(solution)
 
     def _set_functions(self, model: AbstractModel, *functions: Function | None) -> None:

@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmpc.models.functions import as_vector
 from jaxmpc.models.signals import Names
+from jaxmpc.numerics.resolution import irregular
 from jaxmpc.planners.base import both_bounds
+from jaxmpc.planners.tree.sizes import Sizes
 
-_SPAN = 1e4  # how far a range may be from a signal's magnitude and still be taken for its size
+_SPAN = 1e4  # how much smaller than its signal a row's size may be
 
 
 class RowGroup(NamedTuple):
@@ -29,24 +30,15 @@ class RowGroup(NamedTuple):
         return jnp.where(breach == -jnp.inf, -1, breach / self.size)
 
 
-def magnitude(value: Array, scale: Array) -> Array:
-    return jax.lax.stop_gradient(jnp.maximum(scale, jnp.abs(value)))
+def limit_size(value: Array, usual: Array, reach: Array, lower: Array | None, upper: Array | None) -> Array:
+    """The signal's `usual` size, or less if its limits are close together or close to zero.
 
-
-def input_size(last: Array, scale: Array, lower: Array | None, upper: Array | None) -> Float[Array, "u"]:
-    """An input's range, where it has a believable one, so that `scales` are seldom needed."""
-    lower, upper = both_bounds(lower, upper, last)
-    usual, span = magnitude(last, scale), jax.lax.stop_gradient(upper - lower)
-    return jnp.where((span > 0) & (span < jnp.inf), jnp.clip(span, usual / _SPAN**2, usual * _SPAN), usual)
-
-
-def limit_size(value: Array, scale: Array, lower: Array | None, upper: Array | None) -> Array:
-    """The signal's magnitude, or less if its limits are close together or close to zero."""
+    It is no more than the inputs' `reach` either, so that the price of a breach outweighs the cost of avoiding it.
+    """
     lower, upper = both_bounds(lower, upper, value)
-    usual = magnitude(value, scale)
     nearest = jnp.minimum(*(jnp.where(bound == 0, jnp.inf, jnp.abs(bound)) for bound in (lower, upper)))
-    size = jnp.minimum(jnp.where(upper > lower, upper - lower, jnp.inf), magnitude(value, nearest))
-    return jax.lax.stop_gradient(jnp.clip(size, usual / _SPAN, usual))
+    size = jnp.minimum(jnp.where(upper > lower, upper - lower, jnp.inf), jnp.maximum(jnp.abs(value), nearest))
+    return jax.lax.stop_gradient(jnp.clip(jnp.minimum(size, jnp.where(reach > 0, reach, size)), usual / _SPAN, usual))
 
 
 def excess(value: Array, bound: Array, sign: float, applies: Any = True) -> Array:
@@ -56,16 +48,18 @@ def excess(value: Array, bound: Array, sign: float, applies: Any = True) -> Arra
 
 
 def survey(
-    function: Callable[[Array, Array], Any], x: Array, u: Array, x_size: Array, u_size: Array
+    function: Callable[[Array, Array], Any], x: Array, u: Array, sizes: Sizes
 ) -> tuple[Float[Array, "rows"], Bool[Array, "rows"]]:
     """The size of each of a user's constraints near (x, u), and whether it depends on the input."""
 
-    def rows(x: Array, u: Array) -> Array:
-        return as_vector(function(x, u), x)
+    def rows(z: Array) -> Array:
+        return as_vector(function(z[: len(x)], z[len(x) :]), x)
 
-    by_x, by_u = jax.jacfwd(rows, (0, 1))(x, u)
-    size = jnp.max(jnp.abs(jnp.hstack([by_x * x_size, by_u * u_size, rows(x, u)[:, None]])), axis=1)
+    z, size, reach = (jnp.append(v[: len(x)], w) for v, w in ((x, u), (sizes.x, sizes.u), (sizes.x_reach, sizes.u)))
     # At an irregular point nearby too, since x u or u² has no slope in u at zero.
-    nearby = (v + 1e-3 * s * np.sqrt(np.arange(2, len(v) + 2), dtype=v.dtype) for v, s in ((x, x_size), (u, u_size)))
-    uses_input = jnp.any((by_u != 0) | (jax.jacfwd(rows, 1)(*nearby) != 0), axis=1)
+    here, nearby = jnp.abs(jax.vmap(jax.jacfwd(rows))(jnp.stack([z, z + 1e-3 * irregular(size)])))
+    uses_input = jnp.any((here[:, len(x) :] != 0) | (nearby[:, len(x) :] != 0), axis=1)
+    usual, moved = jnp.maximum(jnp.max(here * size, axis=1), jnp.abs(rows(z))), here @ reach
+    usual = jnp.where(usual > 0, usual, 1e3 * jnp.max(nearby * size, axis=1))
+    size = jnp.clip(jnp.where(moved > 0, moved, usual), usual / _SPAN, usual)
     return jax.lax.stop_gradient(jnp.where((size > 0) & (size < jnp.inf), size, 1)), uses_input

@@ -20,14 +20,14 @@ from jaxmpc.models.base import AbstractModel, Estimate
 from jaxmpc.models.integration import AbstractStepper, RightHandSide, Sensitivities, Transition
 from jaxmpc.models.settings import setting
 from jaxmpc.models.signals import Names, PerSignal
-from jaxmpc.numerics.linalg import cholesky, diagonal_matrix
+from jaxmpc.numerics.linalg import cholesky, diagonal, diagonal_matrix
 from jaxmpc.numerics.nlp import Expansion
 from jaxmpc.planners.tree.base import AbstractTreeMPC
 from jaxmpc.planners.tree.problem import Edge
 from jaxmpc.support.pytrees import with_fields
 
-# The least standard deviation of a state, as a share of its scale. At zero, a square root has no derivative.
-_LEAST_DEVIATION = 1e-6
+# The least standard deviation of a state, as a share of its size. At zero, a square root has no derivative.
+_LEAST_DEVIATION = 1e-7
 
 
 class OutputFeedbackMPC(AbstractTreeMPC):
@@ -94,25 +94,30 @@ class OutputFeedbackMPC(AbstractTreeMPC):
         n = len(self.model.states)
         return n + n * (n + 1) // 2
 
+    def uncertainty(self, estimate: Estimate) -> Float[Array, "x"]:
+        return jnp.sqrt(diagonal(self.filter.noise_cov() + (0 if estimate.cov is None else estimate.cov)))
+
     def first_belief(self, estimate: Estimate, size: Float[Array, "x"]) -> tuple[Array, Array]:
         """An estimator without a covariance is believed."""
         cov = jnp.zeros((len(size), len(size)), size.dtype) if estimate.cov is None else estimate.cov
-        return self._pack(estimate.x, cov), jnp.append(size, size[np.tril_indices(len(size))[0]])
+        return self._pack(estimate.x, cov, size), jnp.append(size, size[np.tril_indices(len(size))[0]])
 
-    def next_belief(self, belief: Array, u: Array, edge: Edge, estimate: Estimate) -> Transition:
-        return self._filtered(self.model_on(edge), belief, u, edge, estimate)
+    def next_belief(self, belief: Array, u: Array, edge: Edge, estimate: Estimate, size: Array) -> Transition:
+        return self._filtered(self.model_on(edge), belief, u, edge, estimate, size)
 
-    def expand_belief(self, belief: Array, u: Array, costate: Array, edge: Edge, estimate: Estimate) -> Expansion:
+    def expand_belief(
+        self, belief: Array, u: Array, costate: Array, edge: Edge, estimate: Estimate, size: Array
+    ) -> Expansion:
         """The Jacobian is exact, so the solution is too. The Hessian is only the model's own, without the filter's,
         which would cost ten times as much and matters little."""
         n, model = len(self.model.states), _to_first_order(self.model_on(edge))
 
         def advance(v: Array) -> tuple[Array, Array]:
-            reached = self._filtered(model, v[: len(belief)], v[len(belief) :], edge, estimate).x
+            reached = self._filtered(model, v[: len(belief)], v[len(belief) :], edge, estimate, size).x
             return reached, reached
 
         jacobian, value = jax.jacfwd(advance, has_aux=True)(jnp.append(belief, u))
-        hessian = super().expand_belief(belief[:n], u, costate[:n], edge, estimate).hessian
+        hessian = super().expand_belief(belief[:n], u, costate[:n], edge, estimate, size).hessian
         read = np.delete(np.eye(jacobian.shape[1], dtype=u.dtype), slice(n, len(belief)), axis=0)
         return Expansion(value, jacobian, jnp.matmul(read.T, hessian) @ read)
 
@@ -123,13 +128,15 @@ class OutputFeedbackMPC(AbstractTreeMPC):
     def state_deviations(self, beliefs: Float[Array, "*nodes belief"]) -> Float[Array, "*nodes x"]:
         return _lengths(self._unpack(beliefs)[1])
 
-    def _filtered(self, model: AbstractModel, belief: Array, u: Array, edge: Edge, estimate: Estimate) -> Transition:
+    def _filtered(
+        self, model: AbstractModel, belief: Array, u: Array, edge: Edge, estimate: Estimate, size: Array
+    ) -> Transition:
         filter, (x, factor) = with_fields(self.filter, model=model), self._unpack(belief)
         prior, status = filter.predict(Gaussian(x, factor @ factor.T), u, edge.d)
         expected = filter.expect(prior, edge.d_next)
         x = prior.x + expected.gain @ self._innovation(expected.innovation_cov, edge)
         x = x if estimate.state_bias is None else x + estimate.state_bias
-        return Transition(self._pack(x, expected.cov), status == 0)
+        return Transition(self._pack(x, expected.cov, size), status == 0)
 
     def _innovation(self, cov: Float[Array, "measured measured"], edge: Edge) -> Float[Array, "measured"]:
         """Sample 0 is zero; samples 2k + 1 and 2k + 2 are plus and minus column k."""
@@ -145,9 +152,9 @@ class OutputFeedbackMPC(AbstractTreeMPC):
         columns = cholesky(cov[np.ix_(order, order)])[np.argsort(order), : len(sampled)]
         return self.innovation_spread * columns @ signs
 
-    def _pack(self, x: Float[Array, "x"], cov: Float[Array, "x x"]) -> Float[Array, "belief"]:
+    def _pack(self, x: Float[Array, "x"], cov: Float[Array, "x x"], size: Float[Array, "x"]) -> Float[Array, "belief"]:
         """P is held as its Cholesky factor, so that no step of the solver can make it indefinite."""
-        factor = cholesky(cov + diagonal_matrix((_LEAST_DEVIATION * self.model.x_scale) ** 2))
+        factor = cholesky(cov + diagonal_matrix((_LEAST_DEVIATION * size) ** 2))
         return jnp.append(x, factor[np.tril_indices(len(x))])
 
     def _unpack(self, belief: Float[Array, "*nodes belief"]) -> tuple[Array, Float[Array, "*nodes x x"]]:

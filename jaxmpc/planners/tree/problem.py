@@ -7,9 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxmpc.models import signals
+from jaxmpc.models.augmented import AugmentedModel
 from jaxmpc.models.base import AbstractModel, Estimate
 from jaxmpc.models.integration import Transition
 from jaxmpc.models.settings import setting
@@ -32,6 +33,14 @@ class Edge(NamedTuple):
     d: Float[Array, "d"]
     d_next: Float[Array, "d"]
     setpoint: Float[Array, "y"]
+
+
+def process_arguments(model: AbstractModel, x: Array, d: Array) -> tuple[Array, Array, PyTree]:
+    """The x, d and p of a user's function: those of the process, with what the disturbance states add."""
+    if isinstance(model, AugmentedModel):
+        added = model.disturbance_matrices[2] @ model.split(x)[1]
+        return model.split(x)[0], model._add("disturbances", d, added), model.estimated_params(x)
+    return x, d, model.params
 
 
 class AbstractTreeProblem(AbstractPlanner):
@@ -121,12 +130,16 @@ class AbstractTreeProblem(AbstractPlanner):
         choices = zip(edge.params, self.branches.params, own, strict=True)
         return self.model.with_params(structure.unflatten(next(a for a in c if a is not None) for c in choices))
 
+    def uncertainty(self, estimate: Estimate) -> Float[Array, "x"]:
+        """The standard deviations of the states that the plan allows for."""
+        return jnp.zeros_like(estimate.x)
+
     def first_belief(self, estimate: Estimate, size: Float[Array, "x"]) -> tuple[Array, Array]:
         """The root's belief and the size of its elements, given that of the states."""
         return estimate.x, size
 
-    def next_belief(self, belief: Array, u: Array, edge: Edge, estimate: Estimate) -> Transition:
-        """The belief at the end of an edge."""
+    def next_belief(self, belief: Array, u: Array, edge: Edge, estimate: Estimate, size: Array) -> Transition:
+        """The belief at the end of an edge. `size` is that of the states."""
         return self.next_state(belief, u, edge, estimate)
 
     def next_state(self, x: Array, u: Array, edge: Edge, estimate: Estimate) -> Transition:
@@ -134,7 +147,9 @@ class AbstractTreeProblem(AbstractPlanner):
         x, accurate = self.model_on(edge).advance(x, u, edge.d)
         return Transition(x if estimate.state_bias is None else x + estimate.state_bias, accurate)
 
-    def expand_belief(self, belief: Array, u: Array, costate: Array, edge: Edge, estimate: Estimate) -> Expansion:
+    def expand_belief(
+        self, belief: Array, u: Array, costate: Array, edge: Edge, estimate: Estimate, size: Array
+    ) -> Expansion:
         """`next_belief` with its first and second derivatives."""
         n = len(belief)
         return expand_exactly(lambda v: self.next_state(v[:n], v[n:], edge, estimate).x, jnp.append(belief, u), costate)

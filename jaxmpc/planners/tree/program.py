@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxmpc.models.augmented import AugmentedModel
 from jaxmpc.models.base import AbstractModel, Estimate
 from jaxmpc.models.functions import as_vector
 from jaxmpc.numerics.nlp import FIRM, HARD, SOFT, Expansion, NLPSolution, TreeNLP
 from jaxmpc.planners.base import Plan, Request, both_bounds, first_move_bounds
-from jaxmpc.planners.tree.limits import RowGroup, excess, input_size, limit_size, magnitude, survey
+from jaxmpc.planners.tree.limits import RowGroup, excess, limit_size, survey
 from jaxmpc.planners.tree.predicted import PredictedTree
-from jaxmpc.planners.tree.problem import AbstractTreeProblem, Edge
+from jaxmpc.planners.tree.problem import AbstractTreeProblem, Edge, process_arguments
+from jaxmpc.planners.tree.situation import situation
+from jaxmpc.planners.tree.sizes import find_sizes
 from jaxmpc.support.status import Status, flag_if
 
 
@@ -36,14 +37,18 @@ class _Point(NamedTuple):
 class TreeProgram:
     def __init__(self, planner: AbstractTreeProblem, estimate: Estimate, request: Request) -> None:
         self.planner, self.estimate, self.request = planner, estimate, request
-        model = planner.model
-        belief, belief_size = planner.first_belief(estimate, magnitude(estimate.x, model.x_scale))
-        self.n, self.root = len(belief), jnp.append(belief, request.u)
-        self.u_size = input_size(request.u, model.u_scale, planner.u_min, planner.u_max)
-        self.x_size = jnp.append(belief_size, self.u_size)
         self.edges = planner.edges(request)
+        fixed = jax.lax.stop_gradient((planner, estimate, request, self.edges))
+        self.sizes = jax.lax.stop_gradient(find_sizes(fixed[0], situation(*fixed)))
+        belief, belief_size = planner.first_belief(estimate, self.sizes.x)
+        self.n, self.root = len(belief), jnp.append(belief, request.u)
+        self.x_size = jnp.append(belief_size, self.sizes.u)
         self.leaving, self.arriving = self._input_limits(), self._signal_limits()
         self._add_constraints()
+
+    @property
+    def row_sizes(self) -> Array:
+        return self._joined([group.size for group in self.leaving + self.arriving])
 
     def nlp(self) -> TreeNLP:
         planner, groups = self.planner, self.leaving + self.arriving
@@ -59,7 +64,7 @@ class TreeProgram:
             price=self._joined([price for price, _ in prices]),
             relative_price=self._joined([relative for _, relative in prices]),
             x_size=self.x_size,
-            u_size=self.u_size,
+            u_size=self.sizes.u,
             u_range=both_bounds(planner.u_min, planner.u_max, self.request.u),
             u_cold=self.request.u,
             simulate_start=self.n > len(planner.model.states),
@@ -118,13 +123,14 @@ class TreeProgram:
 
     def _transition(self, node: Array, u: Array, edge: Edge) -> tuple[Array, Array]:
         point = self._start(node, u, edge)
-        belief, accurate = self.planner.next_belief(point.belief, point.u, edge, self.estimate)
+        belief, accurate = self.planner.next_belief(point.belief, point.u, edge, self.estimate, self.sizes.x)
         return jnp.append(belief, point.u), accurate
 
     def _expand(self, node: Array, u: Array, costate: Array, edge: Edge) -> Expansion:
         """The model is differentiated only by what it depends on, which leaves out the last input."""
         n, point = self.n, self._start(node, u, edge)
-        belief, jacobian, hessian = self.planner.expand_belief(point.belief, point.u, costate[:n], edge, self.estimate)
+        known = (edge, self.estimate, self.sizes.x)
+        belief, jacobian, hessian = self.planner.expand_belief(point.belief, point.u, costate[:n], *known)
         reads = jax.jacfwd(lambda v: jnp.append(v[:n], self._start(v[: len(node)], v[len(node) :], edge).u))
         chain = reads(jnp.append(node, u))
         jacobian = jnp.vstack([jacobian @ chain, chain[n:]])
@@ -153,19 +159,14 @@ class TreeProgram:
         return jnp.where(is_leaf, function(jnp.where(is_leaf, x, jax.lax.stop_gradient(x)), d, p), elsewhere)
 
     def _arguments(self, point: _Point) -> tuple[Array, Array, PyTree]:
-        """The x, d and p of a user's function: those of the process, with what the disturbance states add."""
-        model, x = point.model, point.belief[: len(point.model.states)]
-        if isinstance(model, AugmentedModel):
-            added = model.disturbance_matrices[2] @ model.split(x)[1]
-            return model.split(x)[0], model._add("disturbances", point.d, added), model.estimated_params(x)
-        return x, point.d, model.params
+        return process_arguments(point.model, point.belief[: len(point.model.states)], point.d)
 
     def _outputs(self, point: _Point) -> Array:
         y, bias = point.model.observe(point.belief[: len(point.model.states)], point.d), self.estimate.output_bias
         return y if bias is None else y + bias
 
     def _input_limits(self) -> list[RowGroup]:
-        planner, size, groups = self.planner, self.u_size, []
+        planner, size, groups = self.planner, self.sizes.u, []
 
         def level(bound: Array, sign: float, point: _Point) -> Array:
             return excess(point.u, bound, sign, point.edge.free > 0)
@@ -177,7 +178,7 @@ class TreeProgram:
             if bound is not None:
                 groups.append(RowGroup((), (), functools.partial(level, bound, sign), size, size))
         if planner.du_max is not None:
-            size = limit_size(jnp.zeros_like(size), size, None, planner.du_max)
+            size = limit_size(jnp.zeros_like(size), size, size, None, planner.du_max)
             for first, sign in zip(first_move_bounds(planner.limits, self.request.u), (-1, 1), strict=True):
                 groups.append(RowGroup((), (), functools.partial(rate, first, sign * planner.du_max, sign), size, size))
         return groups
@@ -192,14 +193,14 @@ class TreeProgram:
             margin = planner.margin(lambda x: read(point._replace(belief=x)), point.belief)
             return excess(read(point) + sign * margin, bound, sign)
 
-        for kind, read, names, scale in (
-            ("x", states, model.process.states, model.process.x_scale),
-            ("y", self._outputs, model.outputs, model.y_scale),
+        for kind, read, names, scale, *sizes in (
+            ("x", states, model.process.states, model.process.x_scale, self.sizes.x, self.sizes.x_reach),
+            ("y", self._outputs, model.outputs, model.y_scale, self.sizes.y, self.sizes.y_reach),
         ):
             bounds = getattr(planner, f"{kind}_min"), getattr(planner, f"{kind}_max")
             for bound, side, sign in zip(bounds, ("min", "max"), (-1, 1), strict=True):
                 if bound is not None:
-                    size = limit_size(read(self._now), scale, *bounds)
+                    size = limit_size(read(self._now), *(size[: len(names)] for size in sizes), *bounds)
                     labels = tuple(f"{kind}_{side}[{name}]" for name in names)
                     groups.append(RowGroup(labels, names, functools.partial(breach, read, bound, sign), size, scale))
         return groups
@@ -207,7 +208,7 @@ class TreeProgram:
     def _add_constraints(self) -> None:
         """A row that involves the input holds at samples 0 to p − 1, and one that does not at 1 to p."""
         planner, (x, d, p) = self.planner, self._arguments(self._now)
-        near = (x, self.request.u, self.x_size[: len(x)], self.u_size)
+        near = (x, self.request.u, self.sizes)
 
         def group(argument: str, breach: Any, size: Array) -> RowGroup:
             names = tuple(f"{argument}[{k}]" for k in range(len(size)))

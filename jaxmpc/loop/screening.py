@@ -15,6 +15,8 @@ from jaxmpc.support.status import Status, flag_if
 
 # A reading this many times its signal's usual size is a fault of the sensor or of the wiring.
 _ABSURD = 1e8
+# The size allowed to a signal that has no scale and rests at zero, and so could be in any unit.
+_UNKNOWN_SIZE, _ZERO = 1e7, 1e-12
 # A reading this many times its scale from what was expected is a spike, unless it lasts for more than a few samples.
 _SPIKE, _LONGEST_SPIKE = 1e3, 3
 
@@ -34,8 +36,9 @@ def screen(
 ) -> tuple[Array, Request, Int[Array, ""]]:
     """Replace whatever cannot be a real value. `last` holds the last good ones, without previews."""
 
-    def plausible(value: Array, *usual: Array) -> Array:
-        return jnp.abs(value) <= _ABSURD * (1 + sum(jnp.abs(size) for size in usual))
+    def plausible(value: Array, scale: Array, *usual: Array) -> Array:
+        size = sum(jnp.abs(size) for size in usual)
+        return jnp.abs(value) <= _ABSURD * jnp.where((scale == 1) & (size < _ZERO), _UNKNOWN_SIZE, 1 + scale + size)
 
     setpoint = jnp.where(readings.setpoint_given, readings.setpoint, model.y0)
     good_setpoint = plausible(setpoint, model.y_scale, model.y0, last.setpoint)
@@ -46,9 +49,8 @@ def screen(
     u = jnp.where(good_u, readings.applied, last.u)
 
     if estimator.reads_states:
-        good_y = plausible(
-            readings.y, *(v[: len(readings.y)] for v in (model.x_scale, model.x0)), jnp.max(jnp.abs(setpoint[0]))
-        )
+        own = [v[: len(readings.y)] for v in (model.x_scale, model.x0)]
+        good_y = plausible(readings.y, *own) | plausible(readings.y, *own, jnp.max(jnp.abs(setpoint[0])))
     else:
         sensors = [model.outputs.index(name) for name in model.measured_outputs]
         good_y = plausible(readings.y, *(signals.pick(v, sensors) for v in (model.y_scale, model.y0, setpoint[0])))

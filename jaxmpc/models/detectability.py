@@ -17,6 +17,7 @@ from jaxmpc.models import signals
 from jaxmpc.models.augmented import augment
 from jaxmpc.models.base import AbstractModel, require_single
 from jaxmpc.models.signals import Names, PerSignal
+from jaxmpc.numerics.balancing import balancing_units
 from jaxmpc.support.pytrees import is_traced
 
 
@@ -101,6 +102,7 @@ def _balanced(model: AbstractModel, x: Array, u: Array, d: Array) -> _Linear:
     if not all(np.all(np.isfinite(matrix)) for matrix in (phi, b, xi)):
         raise ValueError("The model's derivatives are not finite at this point; give another with `x`, `u` and `d`.")
     unit = np.array(model.x_scale, float)
+    unit *= balancing_units(phi * unit / unit[:, None], xi * unit)[0]
     phi, xi = phi * unit / unit[:, None], xi * unit
     phi[:n][np.abs(phi[:n]) < eps * np.max(np.abs(phi[:n]), axis=0)] = 0  # rounding, which must not be magnified
     xi /= _nonzero(np.linalg.norm(xi, axis=1))[:, None]

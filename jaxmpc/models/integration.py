@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxmpc.compiler.lanes import fusible
 from jaxmpc.numerics.expm import zero_order_hold
 from jaxmpc.numerics.roots import Rooted, with_finite_slopes, with_slope_of
 from jaxmpc.support.counts import whole_number
@@ -207,7 +208,8 @@ def _run_tableau(solver: Any, f: Callable[[Array], Array], x: Array, h: float) -
     def combine(start: Array, weights: np.ndarray) -> Array:
         for weight, slope in zip(weights, slopes, strict=False):
             if weight != 0:
-                start = start + float(h * weight) * slope
+                with fusible():
+                    start = start + float(h * weight) * slope
         return start
 
     slopes, stage = [f(x)], x

@@ -5,11 +5,15 @@ import warnings
 import numpy as np
 from jaxtyping import Float, Inexact
 
+from jaxmpc.numerics.balancing import balancing_units
+
 
 def observer_gain(
     a: Float[np.ndarray, "n n"], c: Float[np.ndarray, "m n"], poles: Inexact[np.ndarray, "*k"]
 ) -> Float[np.ndarray, "n m"]:
     """K that gives A − K C these poles; one number stands for all. Modes that C does not see stay where they are."""
+    unit, sensor_unit = balancing_units(a, c)
+    a, c = a * unit / unit[:, None], c * unit / sensor_unit[:, None]
     seen = _observable_basis(a, c)
     order, hidden = seen.shape[1], np.linalg.svd(seen)[0][:, seen.shape[1] :]
     fixed, wanted = np.linalg.eigvals(hidden.T @ a @ hidden), list(np.full(order, poles) if poles.ndim == 0 else poles)
@@ -31,7 +35,7 @@ def observer_gain(
     gain = _place(a, mix @ c, np.array(wanted), polynomial) @ mix
     if not np.allclose(np.poly(a - gain @ c), polynomial, rtol=0, atol=1e-6 * np.max(np.abs(polynomial))):
         raise ValueError("These `poles` cannot be placed accurately. Spread them out, or use a Kalman filter.")
-    return seen @ gain
+    return unit[:, None] * (seen @ gain) / sensor_unit
 
 
 def _observable_basis(a: np.ndarray, c: np.ndarray) -> np.ndarray:

@@ -85,9 +85,9 @@ def _solve(a: Array, b: Array, q: Array, r: Array, s: Array) -> tuple[Float[Arra
     Each pass may run longer than the last, as X only creeps to zero on an undamped mode that Q misses.
     """
     tolerance = float(jnp.finfo(a.dtype).eps) ** 0.75
-    size = diagonal(q)
-    least = jnp.min(jnp.where(size > 0, size, jnp.inf))
-    size = jnp.where(size > 0, size, jnp.where(least < jnp.inf, least, 1))
+    # In units that make the diagonal of X about 1, as the pivots and the tolerance would depend on the given ones.
+    unit, size = jax.lax.rsqrt(_cost_sizes(a, b, q, r)), jnp.ones_like(diagonal(q))
+    a, b, q, s = a * unit / unit[:, None], b / unit[:, None], q * jnp.outer(unit, unit), s * unit[:, None]
     r = r + diagonal_matrix(jnp.where(diagonal(r) > 0, 0, tolerance * (size @ (b * b))))
 
     def settle(carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -101,7 +101,20 @@ def _solve(a: Array, b: Array, q: Array, r: Array, s: Array) -> tuple[Float[Arra
         return jnp.where(spoilt, start, x), sound | spoilt, moving & ~spoilt, passes + 1
 
     first = (diagonal_matrix(size), jnp.array(False), jnp.array(True), jnp.int32(0))
-    return jax.lax.while_loop(lambda c: (c[3] < 2) | (c[2] & (c[3] < _PASSES)), settle, first)[:2]  # pyright: ignore
+    x, sound, _, _ = jax.lax.while_loop(lambda c: (c[3] < 2) | (c[2] & (c[3] < _PASSES)), settle, first)
+    return x / jnp.outer(unit, unit), sound
+
+
+def _cost_sizes(a: Array, b: Array, q: Array, r: Array) -> Float[Array, "n"]:
+    """What a unit of each state costs: itself, through the states that it moves, or else in input to move it."""
+
+    def spread(coupling: Array, known: Array) -> Array:
+        return jax.lax.fori_loop(0, len(a), lambda _, size: jnp.where(size > 0, size, coupling @ size), known)
+
+    size = spread((a * a).T, diagonal(q))
+    reach = spread(a * a, (b * b) @ jnp.where(diagonal(r) > 0, 1 / diagonal(r), 0))
+    size = jnp.where(size > 0, size, 1 / reach)
+    return jnp.where((size > 0) & (size < jnp.inf), size, 1)
 
 
 def _double(start: Array, floor: Array, problem: tuple[Array, ...], tolerance: float, most: Array) -> tuple[Array, ...]:

@@ -36,6 +36,10 @@ def slow(name):
     return pytest.param(name, marks=pytest.mark.slow)
 
 
+def with_output_feedback(estimator):
+    return estimator, jm.OutputFeedbackMPC(estimator, jm.NonlinearMPC(estimator.model, **LIMITS))
+
+
 def successive(estimator, **options):
     return estimator, jm.SuccessiveLinearMPC(estimator.model, **LIMITS, **options)
 
@@ -46,6 +50,7 @@ PAIRS = {
     "UKF, exact": lambda m: successive(jm.UKF(m, initial_cov=1e-4, **NOISE), exact_sensitivities=True),
     "OutputBias, refined": lambda m: successive(jm.OutputBias(m), refinements=2),
     "GattuZafiriou": lambda m: successive(jm.GattuZafiriou(m, **NOISE)),
+    "OutputFeedbackMPC": lambda m: with_output_feedback(jm.EKF(m, measurement_cov=1e-8, state_cov=1e-6)),
 }
 
 
@@ -59,6 +64,11 @@ def test_an_empty_tank_fills(name):
 def test_an_input_acts_through_a_chain_of_empty_tanks():
     model = jm.Model(coupled, lambda x, d, p: x[1], dt=1.0, states=2, inputs=1, substeps=4)
     assert_fills(jm.Controller(*successive(jm.FullState(model))), model)
+
+
+def test_an_output_with_an_infinite_slope():
+    model = jm.DiscreteModel(lambda x, u, d, p: 0.5 * x + u, lambda x, d, p: jnp.sqrt(x), states=1, inputs=1)
+    assert_fills(jm.Controller(*successive(jm.EKF(model, **NOISE))), model)
 
 
 def test_a_tank_drains_to_zero_but_cannot_be_pumped_below_it():

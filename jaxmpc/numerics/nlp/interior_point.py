@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmpc.numerics.nlp.line_search import Merit, empty_filter, moved, search
 from jaxmpc.numerics.nlp.newton import Step, newton_step
-from jaxmpc.numerics.nlp.problem import Barrier, Guess, Iterate, NLPSolution, Rows, TreeNLP, rounding
+from jaxmpc.numerics.nlp.problem import HARD, Barrier, Guess, Iterate, NLPSolution, Rows, TreeNLP, rounding
 from jaxmpc.numerics.nlp.starting import barrier_unit, cost_size, first_iterate
-from jaxmpc.support.pytrees import select
+from jaxmpc.support.pytrees import select, with_fields
 
 # The starts, in the order in which they are tried. Without a guess the first is COLD.
 WARM = 0  # the guess with its multipliers, and a small μ
@@ -26,9 +26,19 @@ COLD = 4  # the state held at the root's
 RESTORED_AGAIN = 5
 ELSEWHERE = 6  # as COLD with another input, for a model that is not defined around the last one
 _MOST_DESCENTS = 8
+_DEARER = 1e4
 
 _LEVELS = (1e-5, 1e-2, 1e-1, 1e-1, 1e-2, 1e-1, 1e-2)  # of the barrier, for each start
 _PATIENCE = (3, 25, 40, 40, 25, 100, 25)  # short steps in a row
+
+
+class _Search(NamedTuple):
+    best: NLPSolution
+    start: Int[Array, ""]  # of the next descent
+    count: Int[Array, ""]
+    emphasis: Float[Array, ""]  # multiplies the relative prices
+    dearer: Bool[Array, ""]  # whether it has just been raised
+    done: Bool[Array, ""]
 
 
 class _Descent(NamedTuple):
@@ -54,15 +64,16 @@ def minimize(problem: TreeNLP, guess: Guess, tolerance: float, most: int, real_t
     lower, upper = problem.u_range
     inward = jnp.where(upper - problem.u_cold >= problem.u_cold - lower, 0.5, -0.5) * problem.u_size
 
-    def attempt(carry: tuple[NLPSolution, Array, Array, Array]) -> tuple[NLPSolution, Array, Array, Array]:
-        last, start, count, _ = carry
+    def attempt(search: _Search) -> _Search:
+        last, start, emphasis = search.best, search.start, search.emphasis
         x, u = select((start == COLD) | (start == ELSEWHERE), cold, (last.iterate.x, last.iterate.u))
         u = jnp.where(start == ELSEWHERE, jnp.clip(u + inward, lower, upper), u)
         warm, simulated = start == WARM, (start == RESTORED) | (start == RESTORED_AGAIN)
         size, penalized = cost_size(problem, x, u), simulated | (start == PENALIZED)
         level = jnp.maximum(jnp.array(_LEVELS, x.dtype)[start], jnp.where(warm & real_time, guess.barrier, 0))
-        first = first_iterate(problem, last.guess._replace(x=x, u=u, barrier=level), size, warm, simulated, penalized)
-        may_jam = (start < PENALIZED) | (count == 0)
+        priced = with_fields(problem, price=problem.price + (emphasis - 1) * problem.relative_price * size)
+        first = first_iterate(priced, last.guess._replace(x=x, u=u, barrier=level), size, warm, simulated, penalized)
+        may_jam = (start < PENALIZED) | (search.count == 0)
 
         def goes_on(now: _Descent) -> Bool[Array, ""]:
             stalled = (now.short_steps >= jnp.array(_PATIENCE, jnp.int32)[start]) | (now.jammed & may_jam)
@@ -70,21 +81,34 @@ def minimize(problem: TreeNLP, guess: Guess, tolerance: float, most: int, real_t
 
         end = _descend(problem, first, size, tolerance, last.iterations, goes_on)
         found = NLPSolution(end.iterate, end.barrier, end.converged, end.usable, end.merit.accurate, end.iterations)
-        keep = end.converged | (end.usable & ~last.converged)
+        # A limit whose price is left to the solver is to be kept if it can be. A higher price shows whether it can.
+        breach, before = (_breach(problem, solution.iterate, tolerance) for solution in (found, last))
+        in_vain = search.dearer & ~(end.converged & (breach < (1 - 100 * tolerance) * before))
+        keep = (end.converged | (end.usable & ~last.converged)) & ~in_vain
+        dearer = end.converged & (breach > 0) & ~in_vain & (emphasis < _DEARER**2) & (not real_time)
         # Prices and tolerances were set by the cost's size at the start. If that misled, they are set again.
         ratio = cost_size(problem, end.iterate.x, end.iterate.u) / size
         misled = end.converged & ((ratio < 1e-4) | ((ratio > 10) & (end.barrier.unit > 10 * size)))
+        dearer &= ~misled
         following = jnp.where(end.usable | (start >= COLD), start + 1, COLD)
         following = jnp.where((following == ELSEWHERE) & (end.usable | last.usable), ELSEWHERE + 1, following)
-        following = jnp.where(misled, RECENTRED, jnp.where(end.jammed & may_jam, PENALIZED, following))
-        done = (end.converged & ~misled) | (following > ELSEWHERE) | (end.iterations >= most)
-        return select(keep, found, last)._replace(iterations=end.iterations), following, count + 1, done
+        following = jnp.where(misled, RECENTRED, jnp.where(dearer | (end.jammed & may_jam), PENALIZED, following))
+        done = (end.converged & ~misled & ~dearer) | in_vain | (following > ELSEWHERE) | (end.iterations >= most)
+        best = select(keep, found, last)._replace(iterations=end.iterations)
+        return _Search(best, following, search.count + 1, jnp.where(dearer, _DEARER, 1) * emphasis, dearer, done)
 
     start, ones = jnp.where(guess.barrier > 0, WARM, COLD).astype(jnp.int32), jnp.ones_like(guess.force)
     iterate = Iterate(*select(start == COLD, cold, guess[:2]), guess.costate, Rows(ones, ones, guess.force, ones))
     nothing = NLPSolution(iterate, Barrier(guess.barrier, guess.barrier), false, false, ~false, jnp.int32(0))
-    carry = (nothing, start, jnp.int32(0), false)
-    return jax.lax.while_loop(lambda c: ~c[3] & (c[2] < _MOST_DESCENTS), attempt, carry)[0]
+    first = _Search(nothing, start, jnp.int32(0), jnp.ones_like(guess.barrier), false, false)
+    return jax.lax.while_loop(lambda search: ~search.done & (search.count < _MOST_DESCENTS), attempt, first).best
+
+
+def _breach(problem: TreeNLP, iterate: Iterate, tolerance: float) -> Float[Array, ""]:
+    """By how much the rows with a relative price are broken in all, the hard ones counting for more."""
+    _, excess, force, reserve = iterate.rows
+    broken = (force > reserve) & (excess > 10 * tolerance) & (problem.relative_price <= HARD)
+    return problem.tree.share @ jnp.where(broken, excess, 0) @ problem.relative_price
 
 
 def _descend(

@@ -91,7 +91,10 @@ class TreeProgram:
         violation = [jnp.max(breach[np.flatnonzero([n == name for n in names])]) for name in planner.limit_names]
         hard = np.array([signal in planner.hard_limits for group in reported for signal in group.signals], bool)
 
-        settled = solution.converged | planner.real_time
+        # While an input is held, no feedback checks an unstable mode, and its cost can drown the rest in rounding.
+        held = int(np.max(np.diff([*planner.offsets, planner.horizon]))) - 1
+        resolved = 2 * held * self.sizes.growth < -0.85 * np.log(float(jnp.finfo(worst.dtype).eps))
+        settled = (solution.converged | planner.real_time) & resolved
         status = flag_if(~solution.usable, Status.PLANNER_FAILED) | flag_if(~solution.accurate, Status.STEP_TOO_LONG)
         status |= flag_if(solution.usable & ~settled, Status.NOT_CONVERGED)
         status |= flag_if(solution.usable & settled & jnp.any(broken & hard), Status.INFEASIBLE)
@@ -103,7 +106,7 @@ class TreeProgram:
             x_std=planner.state_deviations(beliefs),
             probability=self.edges.probability[tree.paths[:, -1]],
             cost=jnp.sum(costs),
-            converged=solution.converged,
+            converged=solution.converged & resolved,
             limits=planner.limits,
             names=(model.states, model.inputs),
             units=model.units,

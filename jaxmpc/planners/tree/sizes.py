@@ -33,6 +33,7 @@ class Sizes(NamedTuple):
     y: Float[Array, "y"]
     x_reach: Float[Array, "x"]  # how far inputs of that size move the states
     y_reach: Float[Array, "y"]
+    growth: Float[Array, ""]  # the logarithm of the factor by which the most unstable mode grows in a sample
 
 
 class _Linear(NamedTuple):
@@ -48,7 +49,9 @@ def find_sizes(planner: AbstractTreeProblem, now: Situation) -> Sizes:
     """A signal that has a `scales` entry is at least that large."""
     model, n, z = planner.model, len(now.x), jnp.append(now.x, now.u)
     a, b, _ = model.linearize(now.x, now.u, now.d)
-    responses = _step_responses(_finite(a), _finite(jnp.column_stack([b, now.drift])), planner.horizon)
+    growth = _growth_rate(_finite(a), planner.horizon)
+    checked = _finite(a) * jnp.exp(-2 * growth)  # the plan will not let an unstable mode grow
+    responses = _step_responses(checked, _finite(jnp.column_stack([b, now.drift])), planner.horizon)
 
     def linear(function: Callable[[Array], Array]) -> _Linear:
         jacobian = _finite(jax.jacfwd(function)(z))
@@ -98,23 +101,25 @@ def find_sizes(planner: AbstractTreeProblem, now: Situation) -> Sizes:
         matters = _least(jnp.concatenate([x, y, extent])[:, None] / moved)
         x = _or(x, _or(jnp.minimum(matters, worth(slope[:n], curvature[:n])), model.x_scale))
         y = _or(y, _or(jnp.abs(outputs.jacobian[:, :n]) @ x, model.y_scale))
-        return Sizes(*(jnp.maximum(size, least_size(z)) for size in (x, u, y)), x_reach, y_reach)
+        return Sizes(*(jnp.maximum(size, least_size(z)) for size in (x, u, y)), x_reach, y_reach, growth)
 
     first = sized(jnp.zeros_like(now.x), jnp.zeros_like(error))
     return sized(*_rounding_floors(model, now, first))
 
 
-def _step_responses(a: Float[Array, "x x"], b: Float[Array, "x k"], horizon: int) -> Float[Array, "horizon x k"]:
-    """Without the growth of unstable modes, which the plan will check."""
+def _growth_rate(a: Float[Array, "x x"], horizon: int) -> Float[Array, ""]:
+    """The logarithm of the spectral radius, from repeated squares, or zero for a stable model."""
 
     def square(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        power, log_radius = carry
-        growth = jnp.maximum(1, jnp.sqrt(jnp.max(jnp.abs(power * power.T))))  # unlike a norm, the same in any units
-        power = power / growth
-        return power @ power, log_radius + jnp.log(growth) * jnp.exp2(-k.astype(a.dtype))
+        power, rate = carry
+        size = jnp.maximum(1e-3, jnp.sqrt(jnp.max(jnp.abs(power * power.T))))  # unlike a norm, the same in any units
+        return (power / size) @ (power / size), rate + jnp.log(size) * jnp.exp2(-k.astype(a.dtype))
 
-    log_radius = jax.lax.fori_loop(0, math.ceil(math.log2(horizon)) + 2, square, (a, jnp.zeros((), a.dtype)))[1]
-    a = a * jnp.exp(-2 * log_radius)
+    rate = jax.lax.fori_loop(0, math.ceil(math.log2(horizon)) + 2, square, (a, jnp.zeros((), a.dtype)))[1]
+    return jnp.maximum(_finite(rate), 0)
+
+
+def _step_responses(a: Float[Array, "x x"], b: Float[Array, "x k"], horizon: int) -> Float[Array, "horizon x k"]:
     return _finite(jax.lax.scan(lambda response, _: (a @ response + b, response), b, length=horizon)[1])
 
 

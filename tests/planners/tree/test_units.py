@@ -77,12 +77,12 @@ def test_units_and_order_do_not_change_the_run(kind, economic):
 def settled(model, setpoint, steps=60, **settings):
     limits = {"y_max": INF, "u_min": -INF, "u_max": INF} | settings
     controller = jm.Controller(jm.FullState(model), jm.NonlinearMPC(model, 10, **limits))
-    run = jm.simulate(controller, model, jm.Scenario(steps, setpoint=setpoint))
+    run = jm.simulate(controller, model, jm.Scenario(steps, setpoint=setpoint, divergence_limit=1e30))
     assert run.ok
     return np.asarray(run.y[:, 0])
 
 
-@pytest.mark.parametrize("unit", [1e-7, 1e-12, 1, 1e7])
+@pytest.mark.parametrize("unit", [1e-7, 1e-12, 1, 1e7, 1e9])
 def test_small_units(unit):
     y = settled(lag(0.5, 0.5 * unit), 2 * unit, output_weight=1 / unit, y_max=1.8 * unit) / unit
     np.testing.assert_allclose([y[-1], y.max()], 1.8, rtol=1e-7)

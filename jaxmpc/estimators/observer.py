@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from jaxmpc.estimators.base import AbstractEstimator, Correction
 from jaxmpc.estimators.gaussian import innovation_of
 from jaxmpc.estimators.linear_base import AbstractLinearEstimator, require_detectable
-from jaxmpc.models import signals
+from jaxmpc.models import labels, signals
 from jaxmpc.models.base import AbstractModel, Estimate, require_single
 from jaxmpc.models.linear_arguments import matrix
 from jaxmpc.models.settings import setting
@@ -110,6 +110,8 @@ class Observer(AbstractLinearEstimator):
 
     def _read(self, name: str, value: Any) -> Array | None:
         shape = (len(self.model.states), len(self.measured))
+        if name == "observer_gain":
+            value = labels.in_order(value, "gain", self.model.states, self.measured)
         if (
             name == "observer_gain"
             and not isinstance(value, dict)

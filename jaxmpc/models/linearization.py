@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxmpc.compiler.programs import compiled
-from jaxmpc.models import signals
+from jaxmpc.models import labels, signals
 from jaxmpc.models.base import AbstractProcess, require_single
 from jaxmpc.models.integration import Discrete
 from jaxmpc.models.signals import PerSignal
@@ -72,6 +72,7 @@ def steady_state(
         free: The inputs that may move to meet `outputs`; by default all that are not in `inputs`.
     """
     _require_process(model)
+    outputs, inputs = labels.by_name(outputs, "outputs"), labels.by_name(inputs, "inputs")
     for argument, value in (("outputs", outputs), ("inputs", inputs)):
         if value is not None and not isinstance(value, Mapping):
             raise TypeError(f"`{argument}` must be a dict by signal name, not {value!r}.")

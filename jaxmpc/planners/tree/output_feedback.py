@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmpc.estimators.gaussian import AbstractGaussianFilter, Gaussian
-from jaxmpc.models import signals
+from jaxmpc.models import labels, signals
 from jaxmpc.models.augmented import AugmentedModel
 from jaxmpc.models.base import AbstractModel, Estimate
 from jaxmpc.models.integration import AbstractStepper, RightHandSide, Sensitivities, Transition
@@ -71,6 +71,7 @@ class OutputFeedbackMPC(AbstractTreeMPC):
                 raise ValueError(f"The models of `filter` and `planner` differ in their {what}; give both the same.")
         for field in dataclasses.fields(planner):
             setattr(self, field.name, getattr(planner, field.name))
+        innovation_bounds = labels.by_name(innovation_bounds, "innovation_bounds")
         if innovations is None:
             innovations = tuple(innovation_bounds) if isinstance(innovation_bounds, Mapping) else filter.measured
         self.filter, self.innovations = filter, signals.as_names(innovations, "innovations")

@@ -15,11 +15,12 @@ from jaxmpc.compiler.batch import Batch
 from jaxmpc.compiler.programs import compiled
 from jaxmpc.loop.run import Run, RunWarning
 from jaxmpc.models import signals
-from jaxmpc.models.base import AbstractModel
+from jaxmpc.models.base import AbstractModel, AbstractProcess
 from jaxmpc.models.linear import LinearModel
 from jaxmpc.models.signals import Names
 from jaxmpc.planners.base import AbstractPlanner
 from jaxmpc.planners.tracking.linear import LinearMPC
+from jaxmpc.support.pytrees import with_fields
 from jaxmpc.support.status import Status
 
 STILL = 1e-3  # relative: an operating point typed with a few digits, or an input that only a barrier has nudged
@@ -79,8 +80,8 @@ def input_limits(planner: AbstractPlanner) -> tuple[np.ndarray, np.ndarray]:
     return -none if lower is None else np.asarray(lower), none if upper is None else np.asarray(upper)
 
 
-def may_lack_slope(planner: AbstractPlanner) -> bool:
-    return not isinstance(planner.model.process, LinearModel)
+def may_lack_slope(model: AbstractModel) -> bool:
+    return not isinstance(model.process, LinearModel)
 
 
 def standing_inputs(planner: AbstractPlanner, inputs: Float[np.ndarray, "samples u"]) -> Bool[np.ndarray, "u"]:
@@ -120,11 +121,11 @@ def blind_inputs(planner: AbstractPlanner, suspects: Bool[np.ndarray, "u"], x: A
 
 def went_well(run: Run) -> bool:
     """Whether each input has moved and each tracked output ends near its setpoint: the usual, told quickly."""
-    u, error = np.asarray(run.u), np.abs(np.asarray(run.y) - np.asarray(run.setpoint))
-    outputs = zip(np.asarray(run.output_weight).tolist(), error[-1].tolist(), error.max(axis=0).tolist(), strict=True)
+    u, error = np.asarray(run.u), np.abs((np.asarray(run.y) - np.asarray(run.setpoint)).T, order="C")
+    outputs = zip(np.asarray(run.output_weight).tolist(), error[:, -1].tolist(), error.max(1).tolist(), strict=True)
     if not all(weight == 0 or last <= _SHORT * largest for weight, last, largest in outputs):
         return False
-    return bool(np.all(u.max(axis=0) - u.min(axis=0) > _slack(run.limits.u_min, run.limits.u_max, u[-1])))
+    return bool((abs(u[-1] - u[0]) > _slack(run.limits.u_min, run.limits.u_max, u[-1])).all())
 
 
 def blind_in_run(planner: AbstractPlanner, run: Run, inputs: Names, disturbances: tuple[str | None, ...]) -> Names:
@@ -151,10 +152,21 @@ def blind_in_run(planner: AbstractPlanner, run: Run, inputs: Names, disturbances
     return blind_inputs(planner, suspects, np.asarray(run.estimate)[end - 1], u[-1], d)
 
 
+def lost_in_linearizing(planner: AbstractPlanner, plant: AbstractProcess, run: Run) -> Names:
+    """The inputs that do nothing in the planner's linear model, because they have no slope in the plant either."""
+    model: Any = planner.model.process
+    still = np.all(np.asarray(run.u) == np.asarray(run.u0), axis=0)
+    if (plant.inputs, plant.outputs) != (model.inputs, model.outputs) or not still.any():
+        return ()
+    plant = plant if plant.population_size() is None else plant.member(0)
+    suspects = still & ~np.asarray(model.matrices.b).any(axis=0)
+    return blind_inputs(with_fields(planner, model=plant), suspects, *_operating_point(plant))
+
+
 def blind_at_rest(planner: AbstractPlanner) -> Names:
     """The inputs that have no slope at the operating point."""
     model = planner.model
-    every = np.full(len(model.inputs), may_lack_slope(planner))
+    every = np.full(len(model.inputs), may_lack_slope(model))
     return blind_inputs(planner, every, *_operating_point(model)) if every.any() else ()
 
 
@@ -176,7 +188,9 @@ def input_messages(names: Names) -> list[str]:
 
 def _slack(lower: Any, upper: Any, u: np.ndarray) -> np.ndarray:
     """How far an input may move and still stand still."""
-    span = np.inf if lower is None or upper is None else np.asarray(upper) - np.asarray(lower)
+    if lower is None or upper is None:
+        return STILL * abs(u)
+    span = np.asarray(upper) - np.asarray(lower)
     return STILL * np.where(span < np.inf, span, np.abs(u))
 
 

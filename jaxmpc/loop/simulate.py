@@ -73,9 +73,16 @@ def overlooked(controller: Controller, plant: AbstractModel, scenario: Scenario,
     if setpoint is not None and (run is None or not _all_weighted(setpoint, run)):
         names = _setpoint_names(controller, scenario, wire(controller, plant))
         messages += oversights.setpoint_messages(oversights.ignored_setpoints(planner, setpoint, names))
-    if run is not None and oversights.may_lack_slope(planner) and not oversights.went_well(run):
+    if run is None:
+        return messages
+    nonlinear = oversights.may_lack_slope(planner.model)
+    if (nonlinear or oversights.may_lack_slope(plant)) and not oversights.went_well(run):
         wiring = wire(controller, plant)
-        messages += oversights.input_messages(oversights.blind_in_run(planner, run, wiring.inputs, wiring.disturbances))
+        if nonlinear:
+            blind = oversights.blind_in_run(planner, run, wiring.inputs, wiring.disturbances)
+        else:
+            blind = oversights.lost_in_linearizing(planner, plant.process, run)
+        messages += oversights.input_messages(blind)
     return messages
 
 

@@ -19,7 +19,6 @@ SETTLING_BAND = 0.05
 TRACKING_METRICS = ("iae", "ise", "peak_error", "overshoot", "settling_time", "offset")
 # Which of a run's signals each built-in metric has a column for.
 COLUMNS = dict.fromkeys((*TRACKING_METRICS, "violation"), "outputs") | {"travel": "inputs", "state_violation": "states"}
-COLUMNS["constraint_violation"] = "constraints"
 
 
 def measure(run: Run, own: tuple[tuple[str, Metric], ...]) -> dict[str, Array]:
@@ -54,7 +53,7 @@ def breaks_limits(run: Run, metrics: Mapping[str, Array], plant: AbstractModel |
 
     The `plant` tells the rounding of a signal that is held at zero, by the terms that cancel in it.
     """
-    broken = jnp.array(False) if run.constraint_violation is None else jnp.any(metrics["constraint_violation"] > 0)
+    broken = jnp.array(False) if run.constraint_violation is None else jnp.any(run.constraint_violation != 0)
     limits, slack = run.limits, tolerance(run.y.dtype)
     if all(limit is None for limit in (limits.y_min, limits.y_max, limits.x_min, limits.x_max)):
         return broken
@@ -80,9 +79,10 @@ def column_names(metric: str, shape: tuple[int, ...], labels: Labels) -> Names:
     """Such as "iae[T]", for a metric with this shape in one run."""
     if not shape:
         return (metric,)
-    return tuple(
-        f"{metric}[{name}]" for name in (getattr(labels, COLUMNS[metric]) if metric in COLUMNS else range(shape[0]))
-    )
+    names = getattr(labels, COLUMNS[metric]) if metric in COLUMNS else range(shape[0])
+    if metric == "constraint_violation" and labels.constraints:
+        names = labels.constraints
+    return tuple(f"{metric}[{name}]" for name in names)
 
 
 def _step_response(run: Run) -> dict[str, Array]:

@@ -43,7 +43,8 @@ class Study(eqx.Module):
     @property
     def labels(self) -> Labels:
         """The names and units of the signals."""
-        return self.first.labels
+        own = "constraint_violation" in dict(self.experiment.metrics)  # which then replaces the built-in one
+        return self.first.labels._replace(constraints=()) if own else self.first.labels
 
     @property
     def metrics(self) -> dict[str, Array]:
@@ -115,7 +116,8 @@ class Study(eqx.Module):
     def summary(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95), confidence: float = 0.95) -> Summary:
         """Quantiles of the metrics, and the rates of failure, of broken limits and of the user's truth values."""
         rates = {"failed": ~np.asarray(self.ok)}
-        if any(np.any(shown) for metric, shown in self._relevant().items() if "violation" in metric):
+        limited = any(np.any(shown) for metric, shown in self._relevant().items() if "violation" in metric)
+        if limited or self.first.labels.constraints:
             rates["violated"] = np.asarray(self.outcome.violated)
         return summarize(rates | self.columns(relevant=True), quantiles, confidence)
 
@@ -178,5 +180,4 @@ class Study(eqx.Module):
         return dict.fromkeys(TRACKING_METRICS, run.output_weight > 0) | {
             "violation": limited(self.labels.outputs, run.limits.y_min, run.limits.y_max),
             "state_violation": limited(self.labels.states, run.limits.x_min, run.limits.x_max),
-            "constraint_violation": np.ones(len(self.labels.constraints), bool),
         }

@@ -106,6 +106,13 @@ def test_every_planner_tells_of_an_input_without_a_slope(planner):
         jm.simulate(tracking(model, planner, u_min=0, u_max=3), model, jm.Scenario(30, {"b": 1}))
 
 
+@pytest.mark.slow
+def test_a_slope_that_was_lost_in_linearizing_is_named():
+    model = chain("round")
+    with pytest.warns(jm.RunWarning, match="'valve' has no slope"):
+        jm.simulate(tracking(jm.LinearModel.from_model(model), jm.LinearMPC), model, jm.Scenario(6, {"b": 1}))
+
+
 def test_a_nan_in_the_model_is_not_blamed_on_the_tuning():
     def root(x, u, d, p):
         return 0.5 * x + u + jnp.sqrt(p - x)
@@ -116,3 +123,14 @@ def test_a_nan_in_the_model_is_not_blamed_on_the_tuning():
         (report,) = told(lambda: jm.simulate(controller, plant, jm.Scenario(5, 1.0)))  # noqa: B023
         assert "negative number" in report and "move_weight" not in report and "unstable" not in report
         assert ("DIVERGED" in report) == ("NOT_FINITE" in report) == (plant is faulty)
+
+
+@pytest.mark.slow
+def test_studies_and_tuning_tell_of_both():
+    model, scenario = chain("round"), jm.Scenario(6, {"a": 1, "b": 1})
+    for action in (
+        lambda: jm.monte_carlo(tracking(model), model, scenario, n=2),
+        lambda: jm.tune(tracking(model), model, scenario, "move_weight"),
+    ):
+        setpoint, valve = told(action)
+        assert "setpoint of 'a'" in setpoint and "'valve' has no slope" in valve

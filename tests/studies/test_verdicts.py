@@ -96,6 +96,13 @@ def test_constraints_that_the_plant_cannot_show():
     assert "no state 'x'" in study.report() and "no state 'x'" in study.replay(0).report()
 
 
+@pytest.mark.slow
+def test_a_metric_of_ones_own_may_have_the_name_of_the_constraints():
+    metrics = {"constraint_violation": lambda run: run.x[-1] - 0.8}
+    study = jm.monte_carlo(constrained(), lag(b=1.2), jm.Scenario(8, 1.0), n=1, metrics=metrics)
+    assert study.summary().quantiles.at["constraint_violation[0]", "max"] > 0.05 and study.outcome.violated[0]
+
+
 def test_a_study_without_constraints_stores_what_it_did():
     study = study_in((1.0, 1.0, 1.0), lambda c: jm.Scenario(25, {"y": c}, disturbance=0.0))
     assert "constraint_violation" not in study.metrics

@@ -63,7 +63,7 @@ class Watch:
     ) -> None:
         """An input is suspect if the plan holds it while an output stays off its setpoint, or nothing is tracked."""
         self._wait = self._gap = max(self._gap, min(2 * self._gap, _LONGEST_GAP))
-        if not oversights.may_lack_slope(planner):
+        if not oversights.may_lack_slope(planner.model):
             return
         with np.errstate(all="ignore"):
             suspects = oversights.standing_inputs(planner, np.vstack([before.u, info.planned_inputs]))

@@ -50,7 +50,7 @@ def expected_states(
     rates = np.array([0.7071 / steps, 0.6931], x0.dtype)
     eye = np.eye(len(x0), dtype=x0.dtype)
 
-    def gains(rate: Array) -> tuple[Array, ...]:
+    def gains(rate: Any) -> tuple[Array, ...]:
         resolvent = _inverse(rate * eye - a)
         moved = resolvent @ jnp.hstack([b, e, drift[:, None]])
         return tuple(_magnitude(gain) for gain in (rate * resolvent, moved, rate * c @ resolvent, c @ moved))

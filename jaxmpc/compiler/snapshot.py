@@ -137,7 +137,8 @@ class Snapshot:
 
 
 def _as_array(cotangent: Any) -> Any:
-    return np.zeros(cotangent.shape, cotangent.dtype) if isinstance(cotangent, SymbolicZero) else cotangent
+    aval: Any = cotangent.aval if isinstance(cotangent, SymbolicZero) else None
+    return cotangent if aval is None else np.zeros(aval.shape, aval.dtype)
 
 
 def _digest(content: bytes) -> str:

@@ -92,6 +92,10 @@ def test_scenarios_models_and_settings(controller):
         jm.Scenario(2, [np.ma.array([1, 2], mask=[0, 1])] * 2)
 
 
+def test_steady_state():
+    assert_allclose(jm.steady_state(MODEL, ROW).x0, [80, 2])
+
+
 def test_covariances():
     matrix = np.array([[4.0, 1.0], [1.0, 2.0]])
     frame = backwards(matrix, NAMES, NAMES)

@@ -47,7 +47,7 @@ def conditioning(planner: LinearMPC, problem: Condensed) -> tuple[float | None, 
         text = f"The input is held for {held} samples, over which the unstable model magnifies rounding too much."
         return number, [Finding("conditioning", "problem", text, "Make more `moves`, or shorten the `horizon`.")]
     remedy = "Raise `move_weight`, make fewer `moves`, or set `scales`."
-    stiffened = lost > 0.1 * eps**-0.75 / len(hessian) and not np.all(planner.move_weight > 0)
+    stiffened = lost > eps**-0.5 and not np.all(planner.move_weight > 0)
     if stiffened or np.any(np.diag(hessian) <= 0):
         text = "The QP's Hessian is singular: some moves cost nothing, so the plan is not unique."
         return np.inf, [Finding("conditioning", "problem", text, remedy)]

@@ -85,7 +85,8 @@ def _solve_constrained(
         # Without a ceiling, a row that is zero but for rounding could be kept, by an absurd step.
         most = eps**-0.8 * force
     if soft and (softness.hard_first or softness.signals):
-        solution = _project_hard_first(solver, problem, soft, guess, jnp.inf if softness.hard_first else most)
+        most = jnp.inf if softness.hard_first else most
+        solution = _project_hard_first(solver, problem, soft, guess, most, softness.signals > 0)
     else:
         solution = _project(solver, problem, soft, guess)
     empty = jnp.any((qp.lower > qp.upper) | (qp.lower == jnp.inf) | (qp.upper == -jnp.inf))
@@ -108,18 +109,26 @@ def _natural_forces(problem: Projection, reach: Float[Array, "m"], soft: int, si
     return jnp.where(np.arange(len(reach)) < hard, jnp.inf, force)
 
 
-def _project_hard_first(solver: str, problem: Projection, soft: int, guess: Array, most: Array | float) -> QPSolution:
-    """With every row hard, and if that fails or takes multipliers above `most`, at the prices."""
+def _project_hard_first(
+    solver: str, problem: Projection, soft: int, guess: Array, most: Array | float, cheapen: bool
+) -> QPSolution:
+    """With every row hard; if that fails or takes multipliers above `most`, at the prices.
+
+    The prices' own size can defeat a problem that is nearly singular, so with `cheapen` lower ones are tried last.
+    """
+    discount = float(jnp.finfo(problem.price.dtype).eps) ** 0.25
 
     def attempt(carry: tuple[QPSolution, Array, Array]) -> tuple[QPSolution, Array, Array]:
-        before, priced, _ = carry
-        found = _project(solver, problem._replace(price=jnp.where(priced, problem.price, jnp.inf)), soft, guess)
-        kept = (found.result == QPResult.SOLVED.value) & jnp.all(jnp.abs(found.multipliers) <= most)
-        return found._replace(iterations=before.iterations + found.iterations), jnp.array(True), priced | kept
+        before, count, _ = carry
+        price = jnp.where(count == 0, jnp.inf, jnp.where(count == 1, 1, discount) * problem.price)
+        found = _project(solver, problem._replace(price=price), soft, guess)
+        good = (found.result == QPResult.SOLVED.value) & ((count > 0) | jnp.all(jnp.abs(found.multipliers) <= most))
+        return found._replace(iterations=before.iterations + found.iterations), count + 1, good
 
     # A loop, so that the solver is compiled once.
     nothing = QPSolution(problem.origin, jnp.zeros_like(problem.lower), guess, jnp.int32(0), jnp.int32(0))
-    return jax.lax.while_loop(lambda carry: ~carry[2], attempt, (nothing, jnp.array(False), jnp.array(False)))[0]
+    first = (nothing, jnp.int32(0), jnp.array(False))
+    return jax.lax.while_loop(lambda carry: ~carry[2] & (carry[1] < 2 + cheapen), attempt, first)[0]
 
 
 def _project(solver: str, problem: Projection, soft: int, guess: Int[Array, "m"]) -> QPSolution:

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel, require_single
 from jaxmpc.models.settings import setting
-from jaxmpc.numerics.linalg import diagonal_matrix, symmetrize
+from jaxmpc.numerics.linalg import diagonal, diagonal_matrix, symmetrize
 from jaxmpc.numerics.qp import QP, QPResult, QPSolverName, Softness, check_solver_name, solve_qp
 from jaxmpc.planners.base import (
     DEFAULT_VIOLATION_PRICE,
@@ -22,8 +23,16 @@ from jaxmpc.planners.base import (
     move_offsets,
 )
 from jaxmpc.planners.tracking import accuracy
-from jaxmpc.planners.tracking.prediction import Dynamics, Prediction, Response, at_moves, forced_response, free_response
-from jaxmpc.planners.tracking.prestabilize import SHORT_HORIZON, Weights, prestabilize
+from jaxmpc.planners.tracking.prediction import (
+    Dynamics,
+    Feedback,
+    Prediction,
+    Response,
+    at_moves,
+    forced_response,
+    free_response,
+)
+from jaxmpc.planners.tracking.prestabilize import SHORT_HORIZON, Weights, prestabilize, well_conditioned
 from jaxmpc.support.counts import whole_number
 from jaxmpc.support.status import Status, flag_if
 
@@ -73,31 +82,51 @@ class AbstractTrackingMPC(AbstractPlanner):
     def _input_target(self) -> Float[Array, "u"]:
         return self.model.u0 if self.input_target is None else self.input_target
 
-    def _condense(self, dynamics: Dynamics, push: Array, outputs: Array) -> Prediction:
+    def _condense(self, dynamics: Dynamics, push: Array, outputs: Array, unstable: Bool[Array, ""]) -> Prediction:
         """Eq. 53, from the arguments of `free_response`."""
-        feedback = prestabilize(dynamics, self._weights, self.offsets, self.horizon)
-        free = free_response(dynamics, feedback, self.offsets, push, outputs)
-        return Prediction(free, forced_response(dynamics, feedback, self.offsets, self.horizon), feedback)
+        offsets, horizon, (n, m) = self.offsets, self.horizon, dynamics.b.shape[-2:]
+
+        def under(feedback: Feedback | None) -> tuple[Response, Response]:
+            free = free_response(dynamics, feedback, offsets, push, outputs)
+            return free, forced_response(dynamics, feedback, offsets, horizon)
+
+        def stabilized() -> tuple[Response, Response, Feedback]:
+            feedback = prestabilize(dynamics, self._weights, offsets, horizon)
+            return *under(feedback), feedback
+
+        if horizon <= SHORT_HORIZON:
+            return Prediction(*under(None), None, False)
+        none = Feedback(jnp.zeros((horizon, m, n + m), push.dtype), jnp.zeros((horizon, m, m), push.dtype))
+        needed = unstable | ~well_conditioned(dynamics, self._weights, horizon)
+        return Prediction(*jax.lax.cond(needed, stabilized, lambda: (*under(None), none)), needed)
 
     def _weigh(self, outputs: Float[Array, "horizon y n"]) -> Float[Array, "horizon y n"]:
         """Multiply by the outputs' squared weights."""
         return self._weights.outputs[:, None] ** 2 * outputs
 
-    def _hessian(self, forced: Response, prestabilized: bool) -> Float[Array, "n n"]:
+    def _hessian(self, forced: Response, stabilized: Bool[Array, ""] | bool) -> Float[Array, "n n"]:
         """Of half of eq. 54."""
         weights = self._weights
         hessian = _inner(forced.outputs, self._weigh(forced.outputs))
-        if prestabilized:
-            hessian += _inner(forced.moves, weights.moves[:, None] ** 2 * forced.moves)
-        else:
-            hessian += diagonal_matrix(jnp.tile(weights.moves**2, len(self.offsets)))
+        of_moves = (
+            lambda: _inner(forced.moves, weights.moves[:, None] ** 2 * forced.moves),
+            lambda: diagonal_matrix(jnp.tile(weights.moves**2, len(self.offsets))),
+        )
+        hessian += of_moves[not stabilized]() if isinstance(stabilized, bool) else jax.lax.cond(stabilized, *of_moves)
         if weights.inputs is not None:
             hessian += _inner(forced.inputs, weights.inputs[:, None] ** 2 * forced.inputs)
-        return symmetrize(hessian)
+        return symmetrize(hessian + diagonal_matrix(self._ridge(len(hessian)) * diagonal(hessian)))
+
+    def _ridge(self, n: int) -> Float[Array, ""]:
+        """The share by which the Hessian's diagonal is raised, so that moves without a weight leave it definite."""
+        weights, eps = self._weights, float(jnp.finfo(self.move_weight.dtype).eps)
+        free = weights.moves == 0 if weights.inputs is None else (weights.moves == 0) & (weights.inputs == 0)
+        spare = jnp.sum(free) > jnp.sum(self.tracking_weight > 0)
+        return jnp.where(spare, eps**0.6, jnp.where(jnp.any(free), 10 * n * eps, 0))
 
     def _gradient(self, prediction: Prediction, request: Request) -> Float[Array, "n"]:
         """Of half of eq. 54, at v = 0."""
-        (free, forced, feedback), weights = prediction, self._weights
+        (free, forced, feedback, _), weights = prediction, self._weights
         gradient = _inner(forced.outputs, self._weigh((free.outputs - request.setpoint)[..., None])[..., 0])
         if feedback is not None:
             gradient += _inner(forced.moves, weights.moves**2 * free.moves)
@@ -116,7 +145,7 @@ class AbstractTrackingMPC(AbstractPlanner):
         """Solve eqs. 54–58. `whitened` is the gradient where the Hessian is I, and the condition of making it so."""
         if whitened is None:
             cost = (
-                self._hessian(prediction.forced, prediction.feedback is not None),
+                self._hessian(prediction.forced, prediction.stabilized),
                 self._gradient(prediction, request),
             )
         else:
@@ -143,20 +172,18 @@ class AbstractTrackingMPC(AbstractPlanner):
     def _inaccurate(
         self, prediction: Prediction, best: Response, request: Request, condition: Any, unstable: Bool[Array, ""]
     ) -> Bool[Array, ""]:
+        singular = condition > accuracy.most_magnification(best.outputs)
         # Moves without a weight may leave a choice among equally good plans, which is no loss.
-        lost = (condition > accuracy.most_magnification(best.outputs)) & (unstable | jnp.all(self.move_weight > 0))
+        lost = singular & (unstable | jnp.all(self.move_weight > 0))
         if prediction.feedback is not None and len(self.offsets) < self.horizon:
             lost |= unstable & accuracy.lost_in_holding(prediction, best, request)
-        if (
-            any(limit is not None for limit in (self.u_min, self.u_max, self.du_max))
-            and prediction.feedback is not None
-        ):
-            lost |= unstable & accuracy.lost_in_saturation(prediction, best, request, self.limits)
+        if any(limit is not None for limit in (self.u_min, self.u_max, self.du_max)):
+            lost |= (unstable | singular) & accuracy.lost_in_saturation(prediction, best, request, self.limits)
         return lost
 
     def _limits(self, prediction: Prediction, last: Float[Array, "u"]) -> tuple[Array, Array, Array, Array]:
         """The QP's rows, their lower and upper bounds, and the price of the last ones, which are the outputs'."""
-        free, forced, _ = prediction
+        free, forced = prediction[:2]
         n, none = forced.outputs.shape[-1], jnp.zeros(0, last.dtype)
         groups, price = [(jnp.zeros((0, n), last.dtype), none, none, none)], none
         if self.u_min is not None or self.u_max is not None:  # eq. 56

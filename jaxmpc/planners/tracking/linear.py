@@ -126,7 +126,7 @@ class LinearMPC(AbstractTrackingMPC):
         end = free.states[0]
         free = free._replace(states=free.states[:, :n], outputs=free.outputs + offset)  # eqs. 22, 31, 39
 
-        prediction = Prediction(free, fixed.forced, fixed.feedback)
+        prediction = Prediction(free, fixed.forced, fixed.feedback, fixed.feedback is not None)
         gradient = self._gradient(prediction, request)
         if fixed.tail is not None:
             push += space.a[:, n:] @ end[n:] + signals.pick(space.bd, measured) @ known.d[-1]
@@ -142,7 +142,9 @@ class LinearMPC(AbstractTrackingMPC):
         dynamics, weights = Dynamics(space.a[:n, :n], space.b[:n], space.c[:, :n]), self._weights
         on_inputs = jnp.zeros_like(weights.moves) if weights.inputs is None else weights.inputs
         tail = cost_to_go(*dynamics, (weights.outputs, on_inputs, weights.moves)) if self.riccati else None
-        feedback = prestabilize(dynamics, weights, self.offsets, self.horizon, self._terminal_root(dynamics, tail))
+        feedback = None
+        if self.horizon > SHORT_HORIZON:
+            feedback = prestabilize(dynamics, weights, self.offsets, self.horizon, self._terminal_root(dynamics, tail))
         forced = forced_response(dynamics, feedback, self.offsets, self.horizon)
         hessian = self._hessian(forced, feedback is not None)  # eq. 12
         if tail is not None:
@@ -183,7 +185,7 @@ class LinearMPC(AbstractTrackingMPC):
 
     def _terminal_root(self, dynamics: Dynamics, tail: CostToGo | None) -> Float[Array, "z z"] | None:
         """For `prestabilize`."""
-        if self.horizon <= SHORT_HORIZON or all(t is None for t in (tail, self.terminal_weight, self.terminal_cost)):
+        if tail is None and self.terminal_weight is None and self.terminal_cost is None:
             return None
         c = jnp.pad(dynamics.c, ((0, 0), (0, len(self.model.inputs))))
         return cholesky(jax.lax.stop_gradient(c.T @ self._weigh(c[None])[0] if tail is None else tail.curvature)).T

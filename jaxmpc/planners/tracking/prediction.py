@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmpc.models import signals
 
@@ -46,6 +46,7 @@ class Prediction(NamedTuple):
     free: Response  # Y⁰, with v = 0
     forced: Response  # S
     feedback: Feedback | None
+    stabilized: Bool[Array, ""] | bool  # if not, the variables are the moves
 
     def at(self, v: Float[Array, "n"]) -> Response:
         return Response(*(free + forced @ v for free, forced in zip(self.free, self.forced, strict=True)))

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmpc.numerics.linalg import diagonal_matrix, solve, triangularize
 from jaxmpc.planners.tracking.prediction import Dynamics, Feedback, move_numbers
 
-SHORT_HORIZON = 10  # up to here the moves serve as variables, which is quicker and loses 6 digits to a pole at 2
+SHORT_HORIZON = 10  # up to here no feedback is compiled; a pole at 2 then costs 6 digits
 _RUNAWAY = 10  # the growth over the horizon from which a held input says little about the closed loop
 
 
@@ -42,19 +42,29 @@ def runs_away(a: Float[Array, "x x"], horizon: int) -> Bool[Array, ""]:
     return ~(growth(a, horizon) < _RUNAWAY)
 
 
+def well_conditioned(dynamics: Dynamics, weights: Weights, horizon: int) -> Bool[Array, ""]:
+    """Whether the moves serve as variables, which is quicker. The move weights bound the Hessian from below."""
+
+    def step(x: Array, now: Dynamics, _: Array) -> tuple[Array, Array]:
+        x = now.a @ x + now.b
+        return x, jnp.sum((weights.outputs[:, None] * (now.c @ x)) ** 2, axis=0)
+
+    dynamics, weights = jax.lax.stop_gradient((dynamics, weights))
+    curvature = jnp.sum(dynamics.scan(step, jnp.zeros(dynamics.b.shape[-2:], dynamics.b.dtype), np.arange(horizon)), 0)
+    return jnp.all(curvature < float(jnp.finfo(curvature.dtype).eps) ** -0.4 * weights.moves**2)
+
+
 def prestabilize(
     dynamics: Dynamics,
     weights: Weights,
     offsets: tuple[int, ...],
     horizon: int,
     terminal: Float[Array, "x+u x+u"] | None = None,
-) -> Feedback | None:
+) -> Feedback:
     """By the Riccati recursion on z = (δx, the last δu), which ends with the cost ‖terminal z‖².
 
     The cost to go is carried as its square root, which has half the range where an unstable model's input is held.
     """
-    if horizon <= SHORT_HORIZON:
-        return None
     dynamics, weights, terminal = jax.lax.stop_gradient((dynamics, weights, terminal))
     (n, m), dtype = dynamics.b.shape[-2:], dynamics.b.dtype
 

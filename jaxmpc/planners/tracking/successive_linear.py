@@ -117,11 +117,11 @@ class SuccessiveLinearMPC(AbstractTrackingMPC):
         n = len(self.model.process.states)  # the moves do not reach the disturbance states
         along, present, unstable = self._reference(last, estimate, request)
         if self.refinements:
-            predict = functools.partial(self._predict, estimate=estimate, request=request)
+            predict = functools.partial(self._predict, estimate=estimate, request=request, unstable=unstable)
             situation = Situation(self, estimate, request, unstable)
             binding, states, plan = refine(situation, predict, binding, along, self.refinements)
         else:
-            prediction, accurate = self._predict(along, estimate, request, present)
+            prediction, accurate = self._predict(along, estimate, request, unstable, present)
             binding, response, plan, _ = self._optimize(binding, prediction, request, unstable)
             states = along.states[:, :n] + response.states
             plan = plan._replace(status=plan.status | flag_if(~accurate, Status.STEP_TOO_LONG))
@@ -129,8 +129,8 @@ class SuccessiveLinearMPC(AbstractTrackingMPC):
 
     def predict(self, estimate: Estimate, request: Request) -> tuple[Prediction, Bool[Array, ""]]:
         """Eq. 53 with no earlier plan, and whether the model was integrated accurately."""
-        along, present, _ = self._reference(None, estimate, request)
-        return self._predict(along, estimate, request, present)
+        along, present, unstable = self._reference(None, estimate, request)
+        return self._predict(along, estimate, request, unstable, present)
 
     def _reference(
         self, last: LastPlan | None, estimate: Estimate, request: Request
@@ -148,7 +148,12 @@ class SuccessiveLinearMPC(AbstractTrackingMPC):
         return shifted_trajectory(model, estimate, last, u, request.d[:-1]), present, unstable
 
     def _predict(
-        self, along: Trajectory, estimate: Estimate, request: Request, present: Linearization | None = None
+        self,
+        along: Trajectory,
+        estimate: Estimate,
+        request: Request,
+        unstable: Array,
+        present: Linearization | None = None,
     ) -> tuple[Prediction, Bool[Array, ""]]:
         model, x, d, n = self.model, estimate.x, request.d, len(self.model.process.states)
         if self.relinearize or present is None:
@@ -160,4 +165,4 @@ class SuccessiveLinearMPC(AbstractTrackingMPC):
             dynamics, linearized = Dynamics(present.a[:n, :n], present.b[:n], h[:, :n]), present.accurate
             outputs = observe(model, estimate, x[None], d[:1]) + (along.states - x) @ h.T + (d[1:] - d[0]) @ h_d.T
             push = along.gaps  # with the line above, eq. 50
-        return self._condense(dynamics, push, outputs), along.accurate & linearized
+        return self._condense(dynamics, push, outputs, unstable), along.accurate & linearized

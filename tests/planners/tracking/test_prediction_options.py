@@ -197,3 +197,5 @@ def test_bad_options_are_refused():
         reactor_mpc(-1)
     with pytest.raises(ValueError, match="relinearize=False"):
         reactor_mpc(2, relinearize=False)
+    with pytest.raises(ValueError, match="True, False or 'plan'"):
+        reactor_mpc(0, relinearize="last")

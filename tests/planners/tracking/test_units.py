@@ -31,7 +31,7 @@ def run(kind, options, seed, rng=None, y_max=(0.6, 0.8), y_min=-2.0):
     limits = {"u_min": u @ [-1, -2], "u_max": u @ [2, 1], "du_max": u @ [0.5, 0.4]}
     limits |= {"y_min": y @ np.broadcast_to(y_min, 2), "y_max": y @ y_max}
     controller = jm.Controller(jm.FullState(model), kind(model, **options, **weights, **limits))
-    found = jm.simulate(controller, model, jm.Scenario(15, y @ [1.0, 0.5], divergence_limit=1e30))
+    found = jm.simulate(controller, model, jm.Scenario(15, y @ [1.0, 0.5]))
     assert not np.any(found.status)
     return np.hstack([found.u @ to_u.T, found.y @ to_y.T])
 

@@ -203,3 +203,16 @@ def test_iterating_along_the_plan_finds_the_nonlinear_optimum():
 
     np.testing.assert_allclose(run(refinements=15), best[:15], atol=1e-5)
     assert np.abs(run(relinearize="plan") - best[:15]).max() < 0.3 * np.abs(run() - best[:15]).max()
+
+
+def test_spare_inputs_without_move_weights_give_the_limit_of_small_weights():
+    rng = np.random.default_rng(3)
+    for _ in range(40):
+        (a, b, c), x = random_plant(rng), rng.normal(size=3)
+        model, options = jm.LinearModel(a / 2, b, c), {"output_weight": [1, 0], "u_min": -1, "u_max": 1, "du_max": 0.5}
+        found, near = (
+            plan(jm.SuccessiveLinearMPC(model, 6, move_weight=weight, **options), x, np.zeros(2), np.ones(2))
+            for weight in (0.0, 1e-4)
+        )
+        assert found.status == 0 and np.abs(found.inputs).max() < 1 + 1e-9
+        np.testing.assert_allclose(found.outputs[:, 0], near.outputs[:, 0], atol=1e-3)

@@ -56,7 +56,7 @@ def condition(matrix: Float[Array, "n n"], whitener: Float[Array, "n n"]) -> Flo
 
 def triangularize(matrix: Float[Array, "m n"]) -> Float[Array, "n n"]:
     """Upper R with Rᵀ R = matrixᵀ matrix, by modified Gram–Schmidt. It has no derivative where columns depend."""
-    places = np.arange(matrix.shape[1], dtype=np.int32)
+    places = jnp.asarray(np.arange(matrix.shape[1], dtype=np.int32))
 
     def eliminate(columns: Array, k: Array) -> tuple[Array, Array]:
         column = jax.lax.dynamic_index_in_dim(columns, k, keepdims=False, allow_negative_indices=False)

@@ -18,17 +18,15 @@ from jaxmpc.planners.base import (
     AbstractPlanner,
     Plan,
     Request,
-    both_bounds,
-    first_move_bounds,
     move_offsets,
 )
 from jaxmpc.planners.tracking import accuracy
+from jaxmpc.planners.tracking.limits import limit_rows, violation
 from jaxmpc.planners.tracking.prediction import (
     Dynamics,
     Feedback,
     Prediction,
     Response,
-    at_moves,
     forced_response,
     free_response,
 )
@@ -98,7 +96,8 @@ class AbstractTrackingMPC(AbstractPlanner):
             return Prediction(*under(None), None, False)
         none = Feedback(jnp.zeros((horizon, m, n + m), push.dtype), jnp.zeros((horizon, m, m), push.dtype))
         needed = unstable | ~well_conditioned(dynamics, self._weights, horizon)
-        return Prediction(*jax.lax.cond(needed, stabilized, lambda: (*under(None), none)), needed)
+        free, forced, feedback = jax.lax.cond(needed, stabilized, lambda: (*under(None), none))
+        return Prediction(free, forced, feedback, needed)
 
     def _weigh(self, outputs: Float[Array, "horizon y n"]) -> Float[Array, "horizon y n"]:
         """Multiply by the outputs' squared weights."""
@@ -150,7 +149,8 @@ class AbstractTrackingMPC(AbstractPlanner):
             )
         else:
             cost = None, whitened[0]
-        qp, outputs = QP(*cost, *self._limits(prediction, request.u)), len(self.model.outputs)
+        qp = QP(*cost, *limit_rows(self.limits, self.offsets, prediction, request.u, self._price()))
+        outputs = len(self.model.outputs)
         softness = Softness(self.hard_output_limits, outputs if self.violation_price is None else 0)
         solution = solve_qp(qp, binding[: len(qp.rows)], self.qp_solver, softness)
         best, hard = prediction.at(solution.z), len(qp.rows) - len(qp.price)
@@ -164,8 +164,8 @@ class AbstractTrackingMPC(AbstractPlanner):
         status |= flag_if(
             ~failed & self._inaccurate(prediction, best, request, condition, unstable), Status.NOT_CONVERGED
         )
-        violation = self._violation(best.outputs, prediction.free.outputs[:SHORT_HORIZON], request.setpoint)
-        plan = Plan(request.u + best.inputs, best.outputs, violation, status, solution.iterations)
+        breach = violation(self.limits, best.outputs, prediction.free.outputs[:SHORT_HORIZON], request.setpoint)
+        plan = Plan(request.u + best.inputs, best.outputs, breach, status, solution.iterations)
         binding = jnp.pad(solution.binding, (0, len(binding) - len(qp.rows)))
         return Optimum(binding, best, plan, jnp.max(forces.reshape(-1, outputs), axis=0, initial=0))
 
@@ -181,26 +181,6 @@ class AbstractTrackingMPC(AbstractPlanner):
             lost |= (unstable | singular) & accuracy.lost_in_saturation(prediction, best, request, self.limits)
         return lost
 
-    def _limits(self, prediction: Prediction, last: Float[Array, "u"]) -> tuple[Array, Array, Array, Array]:
-        """The QP's rows, their lower and upper bounds, and the price of the last ones, which are the outputs'."""
-        free, forced = prediction[:2]
-        n, none = forced.outputs.shape[-1], jnp.zeros(0, last.dtype)
-        groups, price = [(jnp.zeros((0, n), last.dtype), none, none, none)], none
-        if self.u_min is not None or self.u_max is not None:  # eq. 56
-            lower, upper = both_bounds(self.u_min, self.u_max, last)
-            moved = (at_moves(part.inputs, self.offsets) for part in (forced, free))
-            groups.append((*moved, lower - last, upper - last))
-        if self.du_max is not None:  # eq. 57
-            lower, upper = first_move_bounds(self.limits, last)
-            later = jnp.tile(self.du_max, (len(self.offsets) - 1, 1))
-            groups.append((forced.moves, free.moves, jnp.vstack([lower, -later]), jnp.vstack([upper, later])))
-        if self.y_min is not None or self.y_max is not None:  # eq. 58
-            groups.append((forced.outputs, free.outputs, *both_bounds(self.y_min, self.y_max, self.model.y_scale)))
-            price = jnp.tile(self._price(), self.horizon)
-        parts = ((rows.reshape(-1, n), (low - at).ravel(), (high - at).ravel()) for rows, at, low, high in groups)
-        rows, lower, upper = (jnp.concatenate(part) for part in zip(*parts, strict=True))
-        return rows, lower, upper, price
-
     def _price(self) -> Float[Array, "y"]:
         """What half of eq. 54 gains for each unit of violation, or zero where the QP solver is to choose."""
         if self.violation_price is None:
@@ -208,17 +188,6 @@ class AbstractTrackingMPC(AbstractPlanner):
         # Relative to the heaviest weight, so that scaling all the weights changes nothing.
         heaviest = jnp.max(jnp.concatenate([self.output_weight, self.move_weight]))
         return self.violation_price * jnp.where(heaviest > 0, heaviest, 1) ** 2 / (2 * self.model.y_scale)
-
-    def _violation(self, outputs: Float[Array, "horizon y"], *near: Float[Array, "_ y"]) -> Float[Array, "limits"]:
-        """Zero where it is rounding, beside the outputs and the values `near` them from which they were computed."""
-        breaches = [jnp.zeros(0, outputs.dtype)]
-        if self.y_min is not None:
-            breaches.append(self.y_min - jnp.min(outputs, axis=0))
-        if self.y_max is not None:
-            breaches.append(jnp.max(outputs, axis=0) - self.y_max)
-        size = accuracy.size(outputs, *near)
-        breach, rounding = jnp.concatenate(breaches), jnp.finfo(size.dtype).eps ** 0.65 * size
-        return jnp.where(breach <= jnp.tile(rounding, len(breaches) - 1), 0, breach)
 
     def _set_problem(
         self,

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmpc.models.base import Estimate
 from jaxmpc.planners.base import Plan, Request, both_bounds, clip
 from jaxmpc.planners.tracking.base import AbstractTrackingMPC
+from jaxmpc.planners.tracking.limits import violation
 from jaxmpc.planners.tracking.prediction import Feedback, Prediction, move_numbers
 from jaxmpc.planners.tracking.trajectory import Trajectory, advance, observe
 from jaxmpc.support.pytrees import select
@@ -99,8 +100,8 @@ def refine(
     final = seen(along)
     status = _verdict(statuses, sizes) | flag_if(~along.accurate, Status.STEP_TOO_LONG)
     details = Refinement(jnp.append(costs[1:], _cost(mpc, request, final)), changes, sizes)
-    violation = mpc._violation(final.outputs, request.setpoint)
-    return binding, along.states, Plan(*final, violation, status, jnp.sum(counts), details)
+    breach = violation(mpc.limits, final.outputs, request.setpoint)
+    return binding, along.states, Plan(*final, breach, status, jnp.sum(counts), details)
 
 
 def _follow(situation: Situation, inputs: Array, states: Array, feedback: Feedback | None) -> Trajectory:

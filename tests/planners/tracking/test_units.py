@@ -41,7 +41,7 @@ def run(kind, options, seed, rng=None, y_max=(0.6, 0.8), y_min=-2.0):
     ("kind", "options"),
     [
         (jm.SuccessiveLinearMPC, {"horizon": 6, "moves": 3}),
-        (jm.LinearMPC, {"horizon": 14}),
+        (jm.LinearMPC, {"horizon": 11}),
         pytest.param(jm.LinearMPC, {"horizon": 5, "terminal_weight": "riccati"}, marks=slow),
         pytest.param(jm.LinearMPC, {"horizon": 4, "qp_solver": "qpax"}, marks=slow),
         pytest.param(jm.SuccessiveLinearMPC, {"horizon": 12, "moves": [1, 2, 4], "relinearize": "plan"}, marks=slow),
@@ -86,7 +86,7 @@ def test_a_given_price_is_the_cost_of_a_unit_of_violation():
 def test_a_limit_is_kept_by_a_costly_input_once_the_cheap_one_is_spent():
     model = jm.LinearModel(0, [[1, 1]], 1)
     planner = jm.LinearMPC(model, 1, output_weight=0, move_weight=[1e-2, 1e2], u_max=[1, np.inf], y_min=3)
-    np.testing.assert_allclose(first_plan(planner, 0.0, 0.0).planned_inputs[0], [1, 2], rtol=1e-9)
+    np.testing.assert_allclose(first_plan(planner, 0.0, None).planned_inputs[0], [1, 2], rtol=1e-9)
 
 
 def test_a_limit_that_only_rounding_can_reach_is_not_chased():

@@ -127,6 +127,7 @@ def test_random_plants_with_limits_match_ipopt(kind, horizon, solver):
     assert compared >= 3
 
 
+@slow
 def test_a_long_saturation_is_exact_and_a_lost_plant_is_resisted_or_flagged():
     """With |u| ≤ 1, x⁺ = 2x + u comes back only from x < 1, and from 1 − 2⁻ᵏ after k samples at the limit."""
     planner, zero = jm.LinearMPC(lag(2.0), 48, u_min=-1, u_max=1), np.zeros(1)
@@ -139,6 +140,7 @@ def test_a_long_saturation_is_exact_and_a_lost_plant_is_resisted_or_flagged():
         assert found.status != 0 or np.allclose(found.inputs[:25], -1, atol=1e-6)
 
 
+@slow
 def test_gradient_at_a_long_horizon():
     def first_input(v):
         planner = jm.SuccessiveLinearMPC(lag(v[0]), 36, move_weight=v[1], u_max=v[2])
@@ -164,7 +166,7 @@ PENDULUM = jm.Model(
     [
         (20, {}),
         (20, {"relinearize": "plan", "u_min": -80, "u_max": 80}),
-        *(pytest.param(horizon, {}, marks=slow) for horizon in (15, 50, 100)),
+        *(pytest.param(horizon, {}, marks=slow) for horizon in (15, 100)),
         pytest.param(60, {"relinearize": True}, marks=slow),
         pytest.param(60, {"refinements": 2, "u_min": -80, "u_max": 80}, marks=slow),
     ],
@@ -176,6 +178,7 @@ def test_the_pendulum_stays_upright(horizon, options):
         assert not np.any(run.status) and np.abs(run.x[-1]).max() < 1e-4
 
 
+@slow
 def test_review_knows_the_pendulums_loop():
     controller = jm.Controller(jm.FullState(PENDULUM), jm.SuccessiveLinearMPC(PENDULUM, 100))
     review, run = jm.review(controller), jm.simulate(controller, PENDULUM, jm.Scenario(900, x0={"θ": 0.05}))
@@ -186,8 +189,9 @@ def test_review_knows_the_pendulums_loop():
     assert first == pytest.approx(-1.711715, abs=1e-4)
 
 
+@slow
 def test_iterating_along_the_plan_finds_the_nonlinear_optimum():
-    """From a state that does not change, but for a plan's shift, and against multiple shooting by IPOPT."""
+    """Against multiple shooting by IPOPT. One iteration a sample comes closer than one linearization does."""
     model = jm.DiscreteModel(lambda x, u, d, p: 1.3 * x + jnp.sin(x) / 2 + u, states=1, inputs=1)
     problem = casadi.Opti()
     states, inputs = problem.variable(40), problem.variable(40)

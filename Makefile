@@ -8,7 +8,7 @@ PINS := $(shell $(PYTHON) -c 'import sys; print("-c constraints.txt" * (sys.vers
 
 PYTEST := -m pytest -n 2 --dist worksteal
 
-.PHONY: study test test-all lint docs test-latest benchmark
+.PHONY: study test test-all lint docs test-latest test-arm benchmark
 
 study: .venv/core
 	$(BIN)/jaxmpc study headbox
@@ -35,6 +35,10 @@ test-latest:
 	$(LATEST_PYTHON) -m venv .venv-latest
 	.venv-latest/bin/pip install --quiet --upgrade jax jaxlib -e '.[test]'
 	.venv-latest/bin/python $(PYTEST)
+
+# The lane compiler on aarch64, under emulation. It needs Debian 12 and qemu-user.
+test-arm: $(BIN)/python
+	PYTHON=$(BIN)/python tests/compiler/arm.sh tests/compiler/test_lanes.py tests/compiler/test_lanes_rounding.py
 
 benchmark: .venv/benchmark .venv-acados/ready .venv-dynamax/ready
 	$(BIN)/python benchmarks/run.py

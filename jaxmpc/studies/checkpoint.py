@@ -62,10 +62,11 @@ class Checkpoint:
             if name.endswith(_FRAGILE) or (earlier and name.endswith("status")):
                 continue
             rounding = 10 * np.finfo(found.dtype).eps ** 0.6 if found.dtype.kind == "f" else 0
-            alike = _alike(array[probes], found, rounding, 0)
-            exact &= alike.all()
+            # A user's metric may be all rounding. The integrated error is not, and tells in any units.
+            floor = 0 if name.endswith("iae") else rounding
+            exact &= _alike(array[probes], found, rounding, floor).all()
             # After a change of integrator, a run on the edge of stability may end anywhere.
-            if not (np.mean(_alike(array[probes], found, rounding, INTEGRATION_CHANGE)) >= 0.75 if earlier else exact):
+            if not (np.mean(_alike(array[probes], found, INTEGRATION_CHANGE, floor)) >= 0.75 if earlier else exact):
                 raise self._refuse(
                     "results: the model, the controller or a metric has changed"
                     + ", or this release of jaxmpc corrects them" * earlier
@@ -123,11 +124,11 @@ class Checkpoint:
         return True
 
 
-def _alike(stored: np.ndarray, found: np.ndarray, rounding: float, share: float) -> np.ndarray:
-    """For each run, whether the two differ by no more than rounding and a `share` of the largest value."""
+def _alike(stored: np.ndarray, found: np.ndarray, share: float, floor: float) -> np.ndarray:
+    """For each run, whether the two differ by no more than `floor` and a `share` of the largest value."""
     stored, found = (np.reshape(side, (len(side), -1)).astype(float) for side in (stored, found))
     largest = np.max(np.abs(stored), initial=0, where=np.isfinite(stored))
-    return np.isclose(stored, found, rounding, rounding * max(largest, 1) + share * largest, equal_nan=True).all(axis=1)
+    return np.asarray(np.isclose(stored, found, 0, floor + share * largest, equal_nan=True).all(axis=1))
 
 
 def _describe(experiment: Experiment) -> dict[str, Any]:

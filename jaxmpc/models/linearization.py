@@ -13,6 +13,7 @@ from jaxmpc.models import labels, signals
 from jaxmpc.models.base import AbstractProcess, require_single
 from jaxmpc.models.integration import Discrete
 from jaxmpc.models.signals import PerSignal
+from jaxmpc.numerics.balancing import unknown_sizes
 from jaxmpc.support.pytrees import is_traced, with_fields
 
 Process = TypeVar("Process", bound=AbstractProcess)
@@ -112,7 +113,8 @@ def find_steady_state(
     u0[moving] = np.clip(u0[moving], lower, upper)
     moving, lower, upper = (part[lower < upper] for part in (moving, lower, upper))
     first = np.concatenate([x0, u0[moving]]).astype(float)
-    size = np.abs(first) + np.concatenate([np.asarray(model.x_scale), np.asarray(model.u_scale)[moving]])
+    scale = np.concatenate([np.asarray(model.x_scale), np.asarray(model.u_scale)[moving]])
+    size = np.abs(first) + scale
 
     def evaluate(step: np.ndarray) -> tuple[np.ndarray, np.ndarray, SteadyPoint]:
         z, u = first + size * step, u0.copy()
@@ -124,6 +126,12 @@ def find_steady_state(
     residual, jacobian, _ = evaluate(np.zeros_like(first))
     if not (np.all(np.isfinite(residual)) and np.all(np.isfinite(jacobian))):
         raise ValueError("`model` or its derivative is not finite where the search starts; give a `guess` or `x0`.")
+    # The default scale may be far off. A residual that could be rounding says nothing of the right one.
+    telling = np.where(np.abs(residual) > 1e4 * np.finfo(x0.dtype).eps, residual, 0)
+    if np.any(telling):
+        needed = np.abs(first) + unknown_sizes(jacobian / size, telling)
+        size = np.where((scale == 1) & (np.abs(np.log10(needed / size)) > 3), needed, size)
+        jacobian = evaluate(np.zeros_like(first))[1]
     # Each equation in units of its own terms, so that one tolerance suits them all.
     unit = np.sum(np.abs(jacobian), axis=1)
     unit = np.where(unit > 0, unit, 1)

@@ -19,3 +19,11 @@ def balancing_units(
     units = np.exp(np.linalg.lstsq(signals[to] - signals[origin], np.log(np.abs(couplings[to, origin])))[0])
     units = units if np.max(units) > _BADLY_SCALED * np.min(units) else np.ones_like(units)
     return units[:n], units[n:]
+
+
+def unknown_sizes(jacobian: Float[np.ndarray, "m n"], residual: Float[np.ndarray, "m"]) -> Float[np.ndarray, "n"]:
+    """How large each unknown must be for its terms to be like the residuals of the equations, in the same sense."""
+    terms = np.column_stack([jacobian, residual])
+    rows, columns = np.nonzero(terms)
+    design = np.hstack([-np.eye(terms.shape[1])[columns, :-1], np.eye(len(terms))[rows]])
+    return np.exp(np.linalg.lstsq(design, np.log(np.abs(terms[rows, columns])))[0][: jacobian.shape[1]])

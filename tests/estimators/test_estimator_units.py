@@ -78,3 +78,13 @@ def test_detectability_is_the_same_in_any_units():
         model = process(seed, Units.draw(seed))
         assert jm.check_detectability(jm.augment(model, outputs=model.outputs)).offset_free
         assert not jm.check_detectability(jm.augment(model, outputs=model.outputs, inputs=model.inputs[:1])).detectable
+
+
+def test_a_steady_state_is_the_same_in_any_units():
+    def found(seed, units):
+        model = process(seed, units)
+        model = jm.steady_state(model, dict(zip(model.outputs, units.y @ [1, -0.5], strict=True)))
+        return np.append(inverse(units.x) @ model.x0, inverse(units.u) @ model.u0)
+
+    for seed in range(12):
+        np.testing.assert_allclose(found(seed, Units.draw(seed)), found(seed, NATURAL), atol=1e-9)

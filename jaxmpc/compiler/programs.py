@@ -81,7 +81,7 @@ class Program:
             results, self.results = jax.tree.flatten(function(*structure.unflatten(leaves)))
             return results
 
-        on_leaves.__name__ = getattr(function, "__name__", "program")
+        on_leaves.__name__ = self._name = getattr(function, "__name__", "program")
         self.jitted = jax.jit(on_leaves)
 
     @functools.cached_property
@@ -128,7 +128,7 @@ class Program:
                 raise
             reason = f"the lane compiler failed with {type(fault).__name__}: {str(fault)[:300]}"
         warnings.warn(
-            f"`{self.jitted.__name__}` runs on XLA, which is slower, as {reason}. Please report this; "
+            f"`{self._name}` runs on XLA, which is slower, as {reason}. Please report this; "
             "JAXMPC_BACKEND=lanes shows the traceback.",
             RuntimeWarning,
             stacklevel=2,
@@ -148,7 +148,7 @@ class Program:
 
     def _result_name(self, index: int) -> str:
         paths = jax.tree.leaves_with_path(self.results.unflatten(range(self.results.num_leaves)))
-        return f"{self.jitted.__name__}(...){jax.tree_util.keystr(paths[index][0])}"
+        return f"{self._name}(...){jax.tree_util.keystr(paths[index][0])}"
 
     def call_one(self, arrays: Sequence[Any]) -> Any:
         kernel = "traced" if any(isinstance(array, Tracer) for array in arrays) else self.kernel()

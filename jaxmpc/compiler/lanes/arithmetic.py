@@ -245,7 +245,7 @@ def _rows_along(a: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
 
 @rule("reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or")
 def _reduce(code: Arrays, equation: Equation, a: np.ndarray) -> Any:
-    name = equation.primitive.name.removeprefix("reduce_")
+    name: str = equation.primitive.name.removeprefix("reduce_")
     name, dtype = {"sum": "add", "prod": "mul"}.get(name, name), dtype_of(equation.outvars[0])
     if a.size == 0:
         if name in ("max", "min") and dtype.kind != "f":
@@ -277,7 +277,7 @@ def _argument(code: Arrays, equation: Equation, a: np.ndarray) -> np.ndarray:
 
 @rule("cumsum", "cumprod", "cummax", "cummin")
 def _cumulative(code: Arrays, equation: Equation, a: np.ndarray) -> np.ndarray:
-    name = equation.primitive.name.removeprefix("cum")
+    name: str = equation.primitive.name.removeprefix("cum")
     name, axis = {"sum": "add", "prod": "mul"}.get(name, name), equation.params["axis"]
     direction = slice(None, None, -1 if equation.params["reverse"] else 1)
     totals = list(np.moveaxis(a, axis, 0)[direction])

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import llvmlite
 import numpy as np
 from jax.extend.core import Literal
@@ -115,7 +116,7 @@ def _describe_jaxpr(closed: Any, seen: dict[int, str]) -> str:
 
 
 def _describe_array(value: Any) -> str:
-    if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.extended):
+    if jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.extended):
         return repr(value.dtype)  # such as random keys, which are never translated
     array = np.asarray(value)
     return f"{array.dtype.str}{array.shape}{_digest(array.tobytes())}"

@@ -108,7 +108,7 @@ def _breach(problem: TreeNLP, iterate: Iterate, tolerance: float) -> Float[Array
     """By how much the rows with a relative price are broken in all, the hard ones counting for more."""
     _, excess, force, reserve = iterate.rows
     broken = (force > reserve) & (excess > 10 * tolerance) & (problem.relative_price <= HARD)
-    return problem.tree.share @ jnp.where(broken, excess, 0) @ problem.relative_price
+    return jnp.dot(problem.tree.share, jnp.where(broken, excess, 0) @ problem.relative_price)
 
 
 def _descend(

@@ -196,14 +196,14 @@ class TreeProgram:
             margin = planner.margin(lambda x: read(point._replace(belief=x)), point.belief)
             return excess(read(point) + sign * margin, bound, sign)
 
-        for kind, read, names, scale, *sizes in (
+        for kind, read, names, scale, usual, reach in (
             ("x", states, model.process.states, model.process.x_scale, self.sizes.x, self.sizes.x_reach),
             ("y", self._outputs, model.outputs, model.y_scale, self.sizes.y, self.sizes.y_reach),
         ):
             bounds = getattr(planner, f"{kind}_min"), getattr(planner, f"{kind}_max")
             for bound, side, sign in zip(bounds, ("min", "max"), (-1, 1), strict=True):
                 if bound is not None:
-                    size = limit_size(read(self._now), *(size[: len(names)] for size in sizes), *bounds)
+                    size = limit_size(read(self._now), usual[: len(names)], reach[: len(names)], *bounds)
                     labels = tuple(f"{kind}_{side}[{name}]" for name in names)
                     groups.append(RowGroup(labels, names, functools.partial(breach, read, bound, sign), size, scale))
         return groups

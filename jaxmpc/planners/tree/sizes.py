@@ -101,7 +101,8 @@ def find_sizes(planner: AbstractTreeProblem, now: Situation) -> Sizes:
         matters = _least(jnp.concatenate([x, y, extent])[:, None] / moved)
         x = _or(x, _or(jnp.minimum(matters, worth(slope[:n], curvature[:n])), model.x_scale))
         y = _or(y, _or(jnp.abs(outputs.jacobian[:, :n]) @ x, model.y_scale))
-        return Sizes(*(jnp.maximum(size, least_size(z)) for size in (x, u, y)), x_reach, y_reach, growth)
+        x, u, y = (jnp.maximum(size, least_size(z)) for size in (x, u, y))
+        return Sizes(x, u, y, x_reach, y_reach, growth)
 
     first = sized(jnp.zeros_like(now.x), jnp.zeros_like(error))
     return sized(*_rounding_floors(model, now, first))

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import jaxmpc
 from jaxmpc.cli import options
+from jaxmpc.cli.flags import flags_of, with_flags
 
 _MOST_CACHED_BYTES = 512 << 20  # of XLA's programs; the kernels have a bound of their own
 
@@ -23,14 +24,21 @@ def main(argv: Sequence[str] | None = None) -> int:
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
     for found in pkgutil.iter_modules(options.__path__):
         module = importlib.import_module(f"{options.__name__}.{found.name}")
+        if not hasattr(module, "add_parser"):  # flags that commands share
+            continue
         command = module.add_parser(subparsers)
         command.add_argument("--out", type=Path, metavar="FOLDER", help="where to write (jaxmpc-results/NAME)")
         command.add_argument("--debug", action="store_true", help="show a traceback on an error")
-        command.set_defaults(command=found.name)
+        command.set_defaults(command=found.name, parser=command)
     arguments = parser.parse_args(argv)
+    flags = flags_of(arguments.parser, arguments)
+
+    def show_warning(message: Warning | str, *_: object) -> None:
+        print(f"jaxmpc: warning: {with_flags(str(message), flags)}", file=sys.stderr)
+
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: print(f"jaxmpc: warning: {message}", file=sys.stderr)
+            warnings.showwarning = show_warning
             _set_up()
             importlib.import_module(f"jaxmpc.cli.commands.{arguments.command}").run(arguments)
     except KeyboardInterrupt:
@@ -39,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if arguments.debug:
             raise
-        print(f"jaxmpc: error: {_describe(error, getattr(arguments, 'process', ''))}", file=sys.stderr)
+        print(f"jaxmpc: error: {_describe(error, getattr(arguments, 'process', ''), flags)}", file=sys.stderr)
         return 1
     return 0
 
@@ -62,10 +70,10 @@ def _set_up() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
-def _describe(error: BaseException, process: str) -> str:
-    """The message, after the line of the user's file that led to it."""
+def _describe(error: BaseException, process: str, flags: dict[str, str]) -> str:
+    """The message, after the line of the user's file that led to it. There, arguments keep their Python names."""
     expected = isinstance(error, ValueError | TypeError | OSError | MemoryError)
     message = str(error) if expected else f"{type(error).__name__}: {error}"
     frames = [f for e in (error, error.__cause__) if e is not None for f in traceback.extract_tb(e.__traceback__)]
     lines = [frame.lineno for frame in frames if process and frame.filename == os.path.abspath(process)]
-    return f"{process}, line {lines[-1]}: {message}" if lines else message
+    return f"{process}, line {lines[-1]}: {message}" if lines else with_flags(message, flags)

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -39,6 +39,7 @@ class Log:
     measured_disturbances: Names
     dt: float
     name: str
+    time_unit: str | None = None
 
     def __len__(self) -> int:
         return len(self.t)
@@ -75,8 +76,29 @@ def align_log(
     measured = model.measured if isinstance(model, AbstractEstimator) else model.measured_outputs
     model = model.model if isinstance(model, AbstractEstimator) else model
     groups = (measured, model.inputs, model.measured_disturbances)
+    d0 = np.asarray(model.d0)[signals.positions(model.measured_disturbances, model.disturbances, "disturbances")]
+    return _align(log, groups, model.dt, dict(model.units).get("time"), columns, time_unit, (model.u0, d0))
+
+
+def align_columns(
+    log: Any,
+    outputs: Sequence[str],
+    inputs: Sequence[str],
+    disturbances: Sequence[str] = (),
+    *,
+    dt: float | None = None,
+    unit: str | None = None,
+    columns: Columns | None = None,
+    time_unit: str | None = None,
+) -> Log:
+    """`align_log` without a model. `dt` and `unit`, the result's unit of time, are by default the log's own."""
+    return _align(log, (tuple(outputs), tuple(inputs), tuple(disturbances)), dt, unit, columns, time_unit, None)
+
+
+def _align(log: Any, groups: Any, dt: Any, unit: Any, columns: Any, time_unit: Any, rest: Any) -> Log:
+    measured = groups[0]
     if isinstance(log, Log):
-        if (log.measured, log.inputs, log.measured_disturbances, log.dt) != (*groups, model.dt):
+        if (log.measured, log.inputs, log.measured_disturbances, log.dt) != (*groups, dt or log.dt):
             raise ValueError(f"{log.name} was aligned to a model with other signals or another dt; align it again.")
         return log
     names = tuple(dict.fromkeys(name for group in groups for name in group))
@@ -93,14 +115,16 @@ def align_log(
     if not np.any(used):
         raise ValueError(f"{source} has no values for {signals.listing(names)}.")
     if clock is None:
-        times, rows = np.arange(len(frame)) * model.dt, np.arange(len(frame))
+        dt = dt or 1.0
+        times, rows = np.arange(len(frame)) * dt, np.arange(len(frame))
     else:
         rows = np.flatnonzero(used | frame.iloc[:, clock].notna().to_numpy())
-        times = row_times(frame.iloc[rows], clock, model, time_unit)
+        times, unit = row_times(frame.iloc[rows], clock, dt, unit, time_unit, rest is None)
         if times[-1] < times[0] and np.all(np.diff(times) <= 0):  # newest first, as historians export
             times, rows = times[::-1], rows[::-1]
-        _check_times(times, model.dt, frame.iloc[rows])
-    position = (times - times[0]) / model.dt
+        dt = dt or float(f"{np.median(np.diff(np.unique(times))):.2g}")
+        _check_times(times, dt, frame.iloc[rows])
+    position = (times - times[0]) / dt
     steps = int(position[-1] + 0.5) + 1
 
     def table(group: Names, sample: Any, rest: Any) -> np.ndarray:
@@ -110,10 +134,12 @@ def align_log(
                 found[:, k] = sample(position, values[name][rows], steps, f"{source}: {frame.columns[places[name]]!r}")
         return found
 
-    d0 = np.asarray(model.d0)[signals.positions(model.measured_disturbances, model.disturbances, "disturbances")]
+    u0, d0 = rest or (np.zeros(len(groups[1])), np.zeros(len(groups[2])))
     y = table(measured, _nearest, np.full(len(measured), np.nan))
-    u, d = table(model.inputs, _held, model.u0), table(model.measured_disturbances, _held, d0)
-    return Log(times[0] + np.arange(steps) * model.dt, y, u, d, *groups, model.dt, os.path.basename(source))
+    u, d = table(groups[1], _held, u0), table(groups[2], _held, d0)
+    return Log(
+        times[0] + np.arange(steps) * dt, y, u, d, groups[0], groups[1], groups[2], dt, os.path.basename(source), unit
+    )
 
 
 def _as_frame(log: Any) -> "pd.DataFrame":

@@ -10,7 +10,6 @@ from jaxmpc.logs.columns import find_column, key_of, split_unit
 from jaxmpc.logs.read import place_of
 from jaxmpc.logs.stamps import mostly_dates, read_clock, read_dates
 from jaxmpc.models import signals
-from jaxmpc.models.base import AbstractModel
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,7 +46,9 @@ def find_time(frame: "pd.DataFrame", chosen: dict[str, Any], taken: Collection[i
     return place
 
 
-def row_times(frame: "pd.DataFrame", place: int, model: AbstractModel, time_unit: str | None) -> np.ndarray:
+def row_times(
+    frame: "pd.DataFrame", place: int, dt: float | None, wanted: str | None, time_unit: str | None, free: bool
+) -> tuple[np.ndarray, str | None]:
     """Numbers keep their origin; dates and clock times count from the earliest. No row may lack a time."""
     column, title = frame.iloc[:, place], frame.columns[place]
     if column.isna().any():
@@ -61,19 +62,18 @@ def row_times(frame: "pd.DataFrame", place: int, model: AbstractModel, time_unit
     if not np.all(np.isfinite(times)):
         raise ValueError(f"{place_of(frame, int(np.argmin(np.isfinite(times))))}: {title!r} is not finite.")
     steps = np.abs(np.diff(times))
-    spacing = float(np.median(steps[steps > 0])) if np.any(steps > 0) else model.dt
-    own = _SECONDS.get(key_of(dict(model.units).get("time", "")))
-    if (
-        column.dtype.kind == "O"
-        and _SHORT_CLOCK.fullmatch(str(column.iloc[0]))
-        and spacing > 10 * model.dt * (own or 1)
-    ):
+    if free and (wanted is None or unit is None):
+        return times, wanted or {1e-6: "us", 1e-3: "ms", 1: "s", 60: "min", 3600: "h", 86400: "d"}.get(unit or 0)
+    dt = dt or 1.0
+    spacing = float(np.median(steps[steps > 0])) if np.any(steps > 0) else dt
+    own = _SECONDS.get(key_of(wanted or ""))
+    if column.dtype.kind == "O" and _SHORT_CLOCK.fullmatch(str(column.iloc[0])) and spacing > 10 * dt * (own or 1):
         raise ValueError(f"{place_of(frame, 0)}: {column.iloc[0]!r} may be hh:mm or mm:ss. Save the time as hh:mm:ss.")
     if unit is not None and own is not None:
-        return times * (unit / own)
+        return times * (unit / own), wanted
 
     # One side has not said its unit. The two are taken to be the same, unless the spacing speaks against that.
-    ratio = spacing / model.dt
+    ratio = spacing / dt
     if unit is not None:
         plausible = 0.1 <= ratio <= 10 or (unit == 1 and 1e-3 < ratio < 1)
         remedy = "Give the model's unit of time, as in units={'time': 'min'}."
@@ -85,9 +85,9 @@ def row_times(frame: "pd.DataFrame", place: int, model: AbstractModel, time_unit
     if not plausible and not (time_unit and unit == 1 and own is None):
         raise ValueError(
             f"{place_of(frame, min(1, len(frame) - 1))}: {title!r} moves by {spacing:.3g} a row, but the model's dt is "
-            f"{model.dt:g}, so their units may differ. {remedy}"
+            f"{dt:g}, so their units may differ. {remedy}"
         )
-    return times
+    return times, wanted
 
 
 def _stated_unit(frame: "pd.DataFrame", title: Any) -> str:

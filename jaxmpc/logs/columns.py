@@ -63,7 +63,8 @@ def match_columns(header: Sequence[Any], names: Names, chosen: dict[str, Any], s
             called = "" if wanted == name else f" called {' or '.join(map(repr, _options(wanted)))}"
             raise ValueError(
                 f"{source} has no column{called} for {name!r}; its header has {signals.listing(header)}. "
-                f"Say which it is, as in columns={{{name!r}: 'its title'}}, or None if it was not logged."
+                f"Say which it is, as in `columns={{{name!r}: 'its title'}}`, "
+                f"or give `columns={{{name!r}: None}}` if it was not logged."
             )
     for name, place in places.items():
         sharing = [other for other in places if places[other] == place]

@@ -9,22 +9,19 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+from jaxmpc.cli.options.reading import read_logs
 from jaxmpc.cli.output import output_folder, write_csv, write_figure
 from jaxmpc.cli.process import Process
 from jaxmpc.estimators.base import AbstractEstimator
 from jaxmpc.identification.fit import fit
 from jaxmpc.identification.result import Fit, Validation
-from jaxmpc.logs.read import read_log
-
-_READING = ("encoding", "separator", "decimal", "dayfirst", "missing", "text")
 
 
 def run(arguments: argparse.Namespace) -> None:
     with contextlib.redirect_stdout(sys.stderr):  # whatever the user's file prints must not spoil the JSON
         process = Process(arguments.process)
         options = _options(process, arguments)
-        reading = {name: getattr(arguments, name) for name in _READING if getattr(arguments, name) is not None}
-        logs, others = ([read_log(path, **reading) for path in paths] for paths in (arguments.logs, arguments.validate))
+        logs, others = read_logs(arguments.logs, arguments), read_logs(arguments.validate, arguments)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             result = fit(_filter(process) if arguments.filter else process.model, logs, **options)

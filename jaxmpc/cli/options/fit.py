@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxmpc.cli.arguments import add_process_argument
+from jaxmpc.cli.options.reading import add_reading_arguments
 
 
 def add_parser(commands: Any) -> argparse.ArgumentParser:
@@ -16,22 +17,5 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
     parser.add_argument("--fit-x0", action="store_const", const=True, help="fit each log's initial state too")
     parser.add_argument("--filter", action="store_true", help="fit the controller's filter and its noise")
     parser.add_argument("--json", action="store_true", help="print the result as JSON, in place of the table")
-    reading = parser.add_argument_group("reading the logs")
-    reading.add_argument(
-        "--columns", nargs="+", action="extend", default=[], type=_pair, metavar="SIGNAL=COLUMN", help="time=COLUMN too"
-    )
-    reading.add_argument("--time-unit", metavar="UNIT", help="of a time column of numbers: ms, s, min, h or d")
-    reading.add_argument("--encoding", help="such as cp1251")
-    reading.add_argument("--separator", metavar="CHARACTER")
-    reading.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
-    reading.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2024 is in February")
-    reading.add_argument("--missing", action="append", metavar="CELL", help="a cell that stands for no value")
-    reading.add_argument("--text", action="append", metavar="COLUMN", help="a column not to read as numbers")
+    add_reading_arguments(parser)
     return parser
-
-
-def _pair(text: str) -> tuple[str, str | None]:
-    signal, equals, column = text.partition("=")
-    if not equals:
-        raise argparse.ArgumentTypeError(f"{text!r} is not of the form SIGNAL=COLUMN")
-    return signal.strip(), column or None

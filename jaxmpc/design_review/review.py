@@ -1,8 +1,10 @@
 """Run every check on a controller, and say what could not be checked."""
 
+from typing import Any
+
 import numpy as np
 
-from jaxmpc.design_review import feedback, planning
+from jaxmpc.design_review import feedback, feedback_law, planning
 from jaxmpc.design_review.linear_loop import linear_controller
 from jaxmpc.design_review.reach import reach
 from jaxmpc.design_review.result import Finding, Review, Topic
@@ -12,6 +14,7 @@ from jaxmpc.models.base import AbstractModel, require_single
 from jaxmpc.models.detectability import Detectability, check_detectability
 from jaxmpc.models.signals import Names, PerSignal
 from jaxmpc.models.state_space import concrete_state_space, measured_rows
+from jaxmpc.planners.feedback.base import AbstractFeedback
 from jaxmpc.support.pytrees import is_traced
 
 _SIMULATE = "Judge it with jm.simulate and jm.monte_carlo."
@@ -44,6 +47,8 @@ def review(
             "accurately. Give it `x0`, `u0` and `d0`, and enough `substeps`."
         )
 
+    if isinstance(planner, AbstractFeedback):
+        return _review_law(controller, planner, plant, setpoint, disturbance)
     verdict = None if estimator.reads_states else check_detectability(estimator.model)
     findings, twin, tracked = _detectability(verdict), planning.linear_twin(planner), _tracked(controller)
     stable = offset_free = poles = condition_number = None
@@ -75,6 +80,19 @@ def review(
     ):
         findings += _skipped(("limits",), "limits on states, and constraints of your own, are left out", _SIMULATE)
     return Review(tuple(findings), verdict is None or verdict.detectable, stable, offset_free, poles, condition_number)
+
+
+def _review_law(controller: Controller, planner: AbstractFeedback, plant: AbstractModel, *asked: Any) -> Review:
+    """It estimates nothing and solves nothing, which leaves stability, offset and limits."""
+    tracked, law = _tracked(controller), feedback_law.linear_law(planner)
+    on_limits = reach(controller, plant.process, tracked, *asked)
+    if isinstance(law, str):
+        return Review((*_skipped(("stability", "offset"), law, _SIMULATE), *on_limits), True, None, None, None, None)
+    if obstacle := _obstacle(controller, plant, tracked):
+        return Review((*_skipped(("stability", "offset"), *obstacle), *on_limits), True, None, None, None, None)
+    stable, poles, on_stability = feedback_law.stability(controller, law, plant)
+    offset_free, on_offset = feedback_law.offset(planner.model, law, tracked)
+    return Review((on_stability, on_offset, *on_limits), True, stable, offset_free, poles, None)
 
 
 def _tracked(controller: Controller) -> Names:

@@ -34,6 +34,11 @@ class AbstractEstimator(Configurable):
         """The names of the elements of the measurement."""
         return self.model.process.states if self.reads_states else self.model.measured_outputs
 
+    @property
+    def estimated(self) -> Names:
+        """The names of the elements of the estimate."""
+        return self.model.states
+
     @abc.abstractmethod
     def init(self) -> Any:
         """The state before the first measurement."""

@@ -9,6 +9,7 @@ from jax.export import Exported
 from jaxtyping import Array, Float
 
 from jaxmpc.estimators.base import AbstractEstimator
+from jaxmpc.estimators.last_reading import LastReading
 from jaxmpc.loop import oversights
 from jaxmpc.loop.law import AbstractControlLaw, ControllerState, StepInfo
 from jaxmpc.loop.online import exporting, runner, saving
@@ -16,6 +17,7 @@ from jaxmpc.loop.online.watch import watch_of
 from jaxmpc.loop.run import rounding_of_limits
 from jaxmpc.models.signals import PerSignal
 from jaxmpc.planners.base import AbstractPlanner
+from jaxmpc.planners.feedback.base import AbstractFeedback
 from jaxmpc.support.status import Status, advice_on
 
 
@@ -27,6 +29,8 @@ class Controller(AbstractControlLaw):
             raise TypeError(f"`estimator` must be one such as jm.EKF(...), not {type(estimator).__name__}.")
         if not isinstance(planner, AbstractPlanner):
             raise TypeError(f"`planner` must be one such as jm.SuccessiveLinearMPC(...), not {type(planner).__name__}.")
+        if isinstance(estimator, LastReading) != isinstance(planner, AbstractFeedback):
+            raise TypeError("The parts of a jm.PID or a jm.FunctionController do not pair with those of an MPC.")
         for what in ("states", "inputs", "outputs", "disturbances", "measured_disturbances", "dt"):
             if getattr(estimator.model, what) != getattr(planner.model, what):
                 raise ValueError(

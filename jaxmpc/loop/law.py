@@ -13,7 +13,7 @@ from jaxmpc.loop.screening import Readings, find_spikes, screen
 from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel, Estimate
 from jaxmpc.models.settings import Setting
-from jaxmpc.planners.base import AbstractPlanner, Plan, Request, both_bounds
+from jaxmpc.planners.base import AbstractPlanner, Plan, Request, both_bounds, clip
 from jaxmpc.support.pytrees import all_finite, select, with_fields
 from jaxmpc.support.status import Status, all_clear, flag_if, has_flag
 
@@ -142,16 +142,11 @@ class AbstractControlLaw(eqx.Module):
         limits, status = self.planner.limits, all_clear()
         u = jnp.where(has_flag(plan.status, Status.PLANNER_FAILED), last, plan.inputs[0])
         if limits.du_max is not None:
-            u = _clip(u, last - limits.du_max, last + limits.du_max)
+            u = clip(u, last - limits.du_max, last + limits.du_max)
         if limits.u_min is not None or limits.u_max is not None:
-            within_rate, u = u, _clip(u, *both_bounds(limits.u_min, limits.u_max, u))
+            within_rate, u = u, clip(u, *both_bounds(limits.u_min, limits.u_max, u))
             if limits.du_max is not None:
                 rounding = 64 * np.finfo(u.dtype).eps * (jnp.abs(u) + jnp.abs(last))
                 exceeded = (jnp.abs(u - last) > limits.du_max + rounding) & (u != within_rate)
                 status = flag_if(jnp.any(exceeded), Status.RATE_EXCEEDED)
         return u, status
-
-
-def _clip(value: Array, lower: Array, upper: Array) -> Array:
-    """Unlike `jnp.clip`, this passes the whole derivative to one side at a tie."""
-    return jnp.where(value < lower, lower, jnp.where(value > upper, upper, value))

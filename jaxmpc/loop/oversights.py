@@ -19,6 +19,7 @@ from jaxmpc.models.base import AbstractModel, AbstractProcess
 from jaxmpc.models.linear import LinearModel
 from jaxmpc.models.signals import Names
 from jaxmpc.planners.base import AbstractPlanner
+from jaxmpc.planners.feedback.base import AbstractFeedback
 from jaxmpc.planners.tracking.linear import LinearMPC
 from jaxmpc.support.pytrees import with_fields
 from jaxmpc.support.status import Status
@@ -35,7 +36,9 @@ def warn(messages: Iterable[str], stacklevel: int = 3) -> None:
 
 
 def tracked_outputs(planner: AbstractPlanner) -> Bool[np.ndarray, "y"]:
-    """The outputs whose setpoints are in the planner's cost."""
+    """The outputs whose setpoints are in the planner's cost, or that a feedback law may read."""
+    if isinstance(planner, AbstractFeedback):
+        return np.isin(planner.model.outputs, planner.followed)
     tracked = np.zeros(len(planner.model.outputs), bool)
     with jax.ensure_compile_time_eval():  # a run of concrete arguments may be made inside a user's jit
         weights: list[Any] = [planner.tracking_weight]
@@ -68,8 +71,8 @@ def ignored_setpoints(planner: AbstractPlanner, setpoint: Any, names: Names) -> 
 
 def setpoint_messages(names: Names) -> list[str]:
     return [
-        f"Nothing tracks the setpoint of {name!r}, so it has no effect on the inputs. Give it an `output_weight`, "
-        "or leave it out of `setpoint`. A `stage_cost` does not see setpoints."
+        f"Nothing tracks the setpoint of {name!r}, so it has no effect on the inputs. Give it an `output_weight` "
+        "(in a PID, a loop), or leave it out of `setpoint`. A `stage_cost` does not see setpoints."
         for name in names
     ]
 
@@ -98,6 +101,8 @@ def blind_inputs(planner: AbstractPlanner, suspects: Bool[np.ndarray, "u"], x: A
     Whole predictions are compared, so an input that acts through a delay or a chain of states has its slope, and one
     that does nothing there has no finite effect.
     """
+    if isinstance(planner, AbstractFeedback):  # which uses no slopes
+        return ()
     model, (lower, upper), tracked = planner.model, input_limits(planner), tracked_outputs(planner)
     now = tuple(np.asarray(v, model.u0.dtype) for v in (x, u, d))
     linearized = _operating_point(model) if isinstance(planner, LinearMPC) else now

@@ -18,6 +18,7 @@ def plot_run(run: Run, estimates: bool) -> "Figure":
         raise ValueError("This Run holds a batch of runs. Plot one, such as study.replay(0), or the study.")
     run = jax.device_get(run)
     labels, limits, t = run.labels, run.limits, run.t
+    estimates = estimates and not labels.estimates == labels.measured != labels.states  # a PID's are its readings
     used = [len(labels.outputs) + len(labels.inputs), *([len(labels.estimates)] if estimates else [])]
     figure, axes = grid(max(used), len(used), height=1.5, sharex=True)
 

@@ -55,7 +55,8 @@ _ADVICE = {
     "so the rate limit gave way. Keep `u0` and `applied` inside the limits, and move a limit no faster than `du_max`.",
     Status.PLANT_STEP_TOO_LONG: f"The plant was not integrated accurately. {_INTEGRATION_REMEDY}",
     Status.DIVERGED: f"{_LOST} The loop is probably unstable. If the inputs were not at their limits, try a larger "
-    "`move_weight` or a longer horizon; if the growth is real, raise `divergence_limit`.",
+    "`move_weight` or a longer horizon, or check a PID's `gain` and its sign; if the growth is real, raise "
+    "`divergence_limit`.",
     Status.NOT_FINITE: f"The plant's equations gave NaN or infinity: {_UNDEFINED}. Check them at the last state and "
     "input of the run, and the plant's parameters.",
 }

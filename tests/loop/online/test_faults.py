@@ -10,6 +10,7 @@ from helpers.compilations import count_compilations
 
 import jaxmpc as jm
 from jaxmpc.estimators.base import AbstractEstimator
+from jaxmpc.loop.baselines import PID, FunctionController
 from jaxmpc.planners.base import AbstractPlanner
 
 SIGNALS = {"states": ["x"], "inputs": ["u"], "disturbances": ["d"], "measured_disturbances": ["d"]}
@@ -62,12 +63,20 @@ PAIRS = {
     "FullState, NonlinearMPC": lambda: (jm.FullState(TANK), jm.NonlinearMPC(TANK, hard_limits=True, **LIMITS)),
     "OutputFeedbackMPC": lambda: with_output_feedback(jm.EKF(TANK, state_cov=0.05, measurement_cov=0.1)),
 }
+INPUT_LIMITS = {name: value for name, value in LIMITS.items() if name not in ("horizon", "move_weight")}
+BASELINES = {
+    "PID": lambda: PID(TANK, {"x": "u"}, gain=0.5, integral_time=2.0, derivative_time=0.2, **INPUT_LIMITS),
+    "function": lambda: FunctionController(
+        TANK, lambda state, now, gain: (now.applied + gain * (now.setpoint - now.y), state), 0.15, **INPUT_LIMITS
+    ),
+}
 every_pair = pytest.mark.parametrize("name", PAIRS)
+every_controller = pytest.mark.parametrize("name", PAIRS | BASELINES)
 
 
 @functools.cache
 def controller_of(name):
-    return jm.Controller(*PAIRS[name]()).compile()
+    return (BASELINES[name]() if name in BASELINES else jm.Controller(*PAIRS[name]())).compile()
 
 
 def settle(controller, state, x, samples=150):
@@ -88,7 +97,7 @@ def test_no_public_estimator_or_planner_is_left_out():
     assert parts == {type(part) for pair in PAIRS.values() for part in pair()}
 
 
-@every_pair
+@every_controller
 def test_inputs_stay_finite_and_within_limits_and_the_loop_recovers(name):
     normal, rng = controller_of(name), np.random.default_rng(7)
     regimes = [normal, normal.replace(y_min=20.0, y_max=21.0), normal.replace(u_min=0.9, u_max=0.95, y_max=-2.0)]
@@ -117,7 +126,7 @@ def test_inputs_stay_finite_and_within_limits_and_the_loop_recovers(name):
     assert inputs[-1] == pytest.approx(settle(normal, normal.init(), 0.0)[0][-1], abs=1e-4)
 
 
-@every_pair
+@every_controller
 @pytest.mark.parametrize("reading", [np.inf, -1e30, 1e4])
 def test_one_bad_reading_is_flagged_and_harms_no_later_step(name, reading):
     controller = controller_of(name)

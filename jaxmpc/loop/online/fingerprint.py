@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmpc.estimators.last_reading import LastReading
 from jaxmpc.loop.law import AbstractControlLaw
 from jaxmpc.loop.online.readings import read_arguments
 from jaxmpc.loop.online.runner import Runner
@@ -75,8 +76,12 @@ def _behaviour(controller: AbstractControlLaw, runner: Runner) -> list[np.ndarra
     """A few steps without measurements. They tell functions apart, whose names and source may change harmlessly."""
     model, state, seen = controller.model, runner.first_state, []
     nudged = np.asarray(model.u0) + 0.05 * np.asarray(model.u_scale) * (1 + np.arange(len(model.inputs)) / 7)
-    for _ in range(_TEST_STEPS):
-        readings = read_arguments(controller.estimator, controller.planner, {}, None, None, nudged)
+    for k in range(_TEST_STEPS):
+        y = {}
+        if isinstance(controller.estimator, LastReading):  # a feedback law shows nothing without readings
+            rest = runner.first_state.estimator
+            y = rest + 0.01 * (1 + np.abs(rest)) * np.cos(k + np.arange(len(rest)))
+        readings = read_arguments(controller.estimator, controller.planner, y, None, None, nudged)
         u, state, info = runner.step(state, runner.reader.flatten(readings))
         seen += [u, info.estimate, info.predicted_outputs[-1]]
     return seen

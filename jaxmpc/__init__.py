@@ -8,11 +8,13 @@ __version__ = "0.1.0"
 
 __all__ = [
     "EKF",
+    "PID",
     "UKF",
     "Controller",
     "DiscreteModel",
     "Fit",
     "FullState",
+    "FunctionController",
     "GattuZafiriou",
     "KalmanFilter",
     "LinearMPC",

@@ -19,6 +19,7 @@ from jaxmpc.identification.result import Fit
 from jaxmpc.logs.align import align_log
 from jaxmpc.logs.read import read_log
 from jaxmpc.logs.text import LogWarning
+from jaxmpc.loop.baselines import PID, FunctionController
 from jaxmpc.loop.controller import Controller
 from jaxmpc.loop.default_controller import default_controller
 from jaxmpc.loop.run import Run

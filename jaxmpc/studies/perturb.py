@@ -12,14 +12,16 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
 from jaxmpc.loop.scenario import seed_of
 from jaxmpc.models import labels, signals
 from jaxmpc.models.base import AbstractProcess, require_single
-from jaxmpc.models.parameters import choose_elements
+from jaxmpc.models.parameters import Element, choose_elements
 from jaxmpc.models.params_tree import parameter_name
+from jaxmpc.studies.even_draws import even_draws
 from jaxmpc.support.counts import whole_number
 from jaxmpc.support.memory import require_memory
 from jaxmpc.support.pytrees import is_traced
 
 Process = TypeVar("Process", bound=AbstractProcess)
 Distribution = Literal["normal", "uniform", "lognormal"]
+Sampling = Literal["random", "sobol", "latin_hypercube"]
 
 # Plants are drawn in blocks, which bounds memory and makes the first ones the same whatever n is.
 _BLOCK = 1024
@@ -33,6 +35,7 @@ def perturb(
     *,
     only: Sequence[str] | None = None,
     distribution: Distribution = "normal",
+    sampling: Sampling = "random",
     samples: PyTree = None,
 ) -> Process:
     """The model with a leading axis of `n` plants on its parameters. Every element gets its own random factor.
@@ -41,6 +44,8 @@ def perturb(
         relative: The spread of the factors, or a dict of spreads by parameter name; the others are then exact.
         only: Perturb just these parameters. A name is a leaf ("k"), a group ("reactor") or an element ("A[0,1]").
         distribution: The factor is 1 + N(0, relative), uniform on 1 ± relative, or exp(N(0, relative)).
+        sampling: "sobol" and "latin_hypercube" spread the plants evenly, so that means and quantiles settle sooner.
+            Sobol's sequence is most even when `n` is a power of two. Neither takes a traced `key`.
         samples: Your own values in place of random ones: a dict (or DataFrame) from parameter names to arrays with
             a leading axis, or a whole parameter pytree with one. Parameters left out keep their values.
     """
@@ -53,10 +58,8 @@ def perturb(
             "`perturb` needs a `key` and `n`, as in perturb(model, jax.random.key(0), n=1000), or `samples`."
         )
     else:
-        n = whole_number(n, "n")
-        leaves = _random_samples(
-            process.params, seed_of(key), n, _spreads(process.params, relative, only), distribution
-        )
+        n, spreads = whole_number(n, "n"), _spreads(process, relative, only)
+        leaves = _random_samples(process.params, seed_of(key), n, spreads, distribution, sampling)
     nominal, structure = jax.tree.flatten(process.params)
     for k, leaf in enumerate(nominal):
         if eqx.is_inexact_array(leaf):
@@ -71,22 +74,36 @@ def _module(*values: Any) -> Any:
     return jnp if is_traced(values) else np
 
 
-def _spreads(params: PyTree, relative: Any, only: Sequence[str] | None) -> dict[int, Any]:
-    """The spread of each element of each leaf that has any."""
+def element_spreads(process: AbstractProcess, relative: Any, only: Sequence[str] | None) -> dict[Element, Any]:
+    """The elements of the parameters that `relative` and `only` choose, each with its spread."""
     if isinstance(relative := labels.by_name(relative, "relative"), Mapping):
         if only is not None:
             raise ValueError("Give either `only` or a dict for `relative`, not both.")
-        groups = [(choose_elements(params, name, "relative"), spread) for name, spread in relative.items()]
+        groups = [(choose_elements(process.params, name, "relative"), spread) for name, spread in relative.items()]
     else:
-        groups = [(choose_elements(params, only, "only"), relative)]
-    spreads, leaves = {}, jax.tree.leaves(params)
+        groups = [(choose_elements(process.params, only, "only"), relative)]
+    spreads = {}
     for elements, value in groups:
         spread = signals.numbers(value, "relative")
         if spread.ndim or not (is_traced(spread) or 0 <= spread < np.inf):
             raise ValueError(f"`relative` must be a number that is not negative, such as 0.1 for 10 %, not {value!r}.")
-        for leaf in {element.leaf for element in elements}:
-            chosen = np.isin(np.arange(leaves[leaf].size), [e.offset for e in elements if e.leaf == leaf])
-            spreads[leaf] = _module(spread, spreads).where(chosen, spread, spreads.get(leaf, 0))
+        spreads |= dict.fromkeys(elements, spread)
+    return spreads
+
+
+def check_distribution(distribution: str) -> None:
+    if distribution not in ("normal", "uniform", "lognormal"):
+        raise ValueError(f"`distribution` is {distribution!r}; choose 'normal', 'uniform' or 'lognormal'.")
+
+
+def _spreads(process: AbstractProcess, relative: Any, only: Sequence[str] | None) -> dict[int, Any]:
+    """The spread of each element of each leaf that has any."""
+    leaves, groups, spreads = jax.tree.leaves(process.params), {}, {}
+    for element, spread in element_spreads(process, relative, only).items():
+        groups.setdefault((element.leaf, id(spread)), (spread, []))[1].append(element.offset)
+    for (leaf, _), (spread, offsets) in groups.items():
+        chosen = np.isin(np.arange(leaves[leaf].size), offsets)
+        spreads[leaf] = _module(spread, spreads).where(chosen, spread, spreads.get(leaf, 0))
     if not spreads:
         raise ValueError(
             "The model has no parameters to perturb. Pass its constants as `params`, and read them from p."
@@ -94,21 +111,30 @@ def _spreads(params: PyTree, relative: Any, only: Sequence[str] | None) -> dict[
     return spreads
 
 
-def _random_samples(params: PyTree, seed: Array, n: int, spreads: dict[int, Any], distribution: str) -> dict[int, Any]:
-    if distribution not in ("normal", "uniform", "lognormal"):
-        raise ValueError(f"`distribution` is {distribution!r}; choose 'normal', 'uniform' or 'lognormal'.")
+def _random_samples(
+    params: PyTree, seed: Array, n: int, spreads: dict[int, Any], distribution: str, sampling: str
+) -> dict[int, Any]:
+    check_distribution(distribution)
+    if sampling not in ("random", "sobol", "latin_hypercube"):
+        raise ValueError(f"`sampling` is {sampling!r}; choose 'random', 'sobol' or 'latin_hypercube'.")
     leaves = jax.tree.leaves(params)
     ends = np.cumsum([leaf.size if eqx.is_inexact_array(leaf) else 0 for leaf in leaves])
     require_memory(8 * n * int(ends[-1]), f"{n:,} plants", "Run several smaller populations, each with its own key.")
 
+    def times(k: int, draws: Any) -> Any:
+        xp = _module(draws, params, spreads)
+        error = spreads[k] * xp.asarray(draws)
+        factor = xp.exp(error) if distribution == "lognormal" else 1 + error
+        return xp.asarray(leaves[k]) * factor.reshape(-1, *leaves[k].shape)
+
+    if sampling != "random":
+        even = even_draws(sampling, seed, n, [leaves[k].size for k in sorted(spreads)], distribution == "uniform")
+        return {k: times(k, draws.astype(leaves[k].dtype)) for k, draws in zip(sorted(spreads), even, strict=True)}
+
     def block(index: Any) -> dict[int, Any]:
         draws = _draws(seed, index, int(ends[-1]), distribution == "uniform")
-        xp, plants = _module(draws, params, spreads), {}
-        for k, spread in spreads.items():
-            error = spread * xp.asarray(draws)[:, ends[k] - leaves[k].size : ends[k]]
-            factor = xp.exp(error) if distribution == "lognormal" else 1 + error
-            plants[k] = xp.asarray(leaves[k]) * factor.reshape(_BLOCK, *leaves[k].shape)
-        return plants
+        draws = draws if is_traced(draws) else np.asarray(draws)
+        return {k: times(k, draws[:, ends[k] - leaves[k].size : ends[k]]) for k in spreads}
 
     starts = range(0, n, _BLOCK)
     first = block(np.array(0, np.uint32))

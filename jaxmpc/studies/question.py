@@ -1,0 +1,132 @@
+"""An objective of the closed loop, as a function of its uncertain numbers and its noise."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxmpc.compiler.batch import Batch
+from jaxmpc.compiler.programs import compiled, to_jax
+from jaxmpc.loop import oversights
+from jaxmpc.loop.controller import Controller
+from jaxmpc.loop.run import Run
+from jaxmpc.loop.scenario import Noise, Scenario, seed_of
+from jaxmpc.loop.simulate import check_loop, closed_loop, overlooked
+from jaxmpc.models.base import AbstractModel, AbstractProcess, require_single
+from jaxmpc.studies.experiment import Experiment
+from jaxmpc.studies.uncertainty import Places, Uncertainty
+from jaxmpc.support.pytrees import is_traced
+
+Objective = Callable[[Run], Any]
+Values = Float[np.ndarray, "runs n"]
+
+
+class Scores(NamedTuple):
+    """`value` is infinite for a run that failed: one with a status flag, or whose objective is NaN."""
+
+    value: Float[np.ndarray, "runs"]
+    status: Int[np.ndarray, "runs"]
+    gradient: Values
+
+
+class _Loop(eqx.Module):
+    controller: Controller
+    plant: AbstractProcess
+    scenario: Scenario
+    places: Places
+    objective: Objective = eqx.field(static=True)
+
+
+class Question:
+    """Runs the loop for any values of the uncertain numbers, on one compiled program, and counts the runs."""
+
+    def __init__(
+        self,
+        controller: Controller,
+        model: AbstractModel,
+        scenario: Scenario,
+        objective: Objective,
+        spread: tuple[Any, ...],
+        with_gradient: bool = False,
+    ) -> None:
+        """`spread` is (relative, only, distribution, bounds)."""
+        check_loop(controller, scenario)
+        require_single(model, "model")
+        if not callable(objective):
+            raise TypeError("`objective` must be a function of a run, such as lambda run: run['T'].max() - 400.")
+        if is_traced(controller, model, scenario, spread):
+            raise TypeError(
+                "This search adapts to its runs as it goes, so it cannot be called under jit, vmap or grad."
+            )
+        self.uncertainty = Uncertainty.of(model.process, scenario, *spread)
+        experiment = Experiment(_prepared(controller), model, scenario, 1, {"objective": objective})
+        frozen: Any = experiment.metrics[0][1]
+        if getattr(frozen.result, "shape", None) != ():
+            shapes = jax.tree.map(lambda leaf: leaf.shape, frozen.result)
+            raise ValueError(f"`objective` returns shape {shapes}; it must return one number for a run.")
+        self.scenario, self.runs = scenario, 0
+        self._loop = _Loop(experiment.controller, model.process, scenario, self.uncertainty.places, frozen)
+        self._function = _score_and_gradient if with_gradient else _score
+        # That of `simulate`, so that it replays a run.
+        noise = scenario.noise(experiment.blank_run().measurement.shape[-1], len(model.process.states))
+        self._noise = jax.device_get(noise)
+        self.noise_size = sum(draws.size for draws in jax.tree.leaves(self._noise))
+        if not len(self.uncertainty) and (with_gradient or not self.noise_size):
+            raise ValueError(
+                "Nothing is uncertain. Give the model `params` that are not zero and a `relative` above zero, "
+                "or give `bounds`."
+            )
+        oversights.warn(overlooked(controller, model.process, scenario, None))
+
+    def score(self, values: Values, noise: Float[np.ndarray, "runs draws"] | None = None) -> Scores:
+        """One run for each row. Without standard normal draws for `noise`, all have the scenario's own."""
+        value, status, gradient, _ = self._batch(values, noise).run_on_all_cores(wanted=(True, True, True, False))
+        self.runs += len(values)
+        return Scores(np.where((status != 0) | np.isnan(value), np.inf, value.astype(float)), status, gradient)
+
+    def replay(self, values: Float[np.ndarray, "n"], noise: Float[np.ndarray, "draws"] | None = None) -> Run:
+        runs = self._batch(values[None], None if noise is None else noise[None]).run()[3]
+        return to_jax(jax.tree.map(lambda leaf: leaf[0], runs))
+
+    def plant_and_scenario(self, values: Float[np.ndarray, "n"]) -> tuple[AbstractProcess, Scenario]:
+        return self.uncertainty.places.fill(self._loop.plant, self.scenario, values)
+
+    def _batch(self, values: Values, draws: np.ndarray | None) -> Batch:
+        noise, dtype = self._noise, self._loop.plant.x0.dtype
+        if draws is not None:
+            own, structure = jax.tree.flatten(noise)
+            parts = np.split(draws.astype(dtype, copy=False), np.cumsum([leaf.size for leaf in own]), axis=1)
+            noise = structure.unflatten(part.reshape(-1, *leaf.shape) for part, leaf in zip(parts, own, strict=False))
+        return Batch(self._function, (self._loop, values.astype(dtype), noise), (False, True, draws is not None))
+
+
+def generator(key: PRNGKeyArray | None, scenario: Scenario) -> np.random.Generator:
+    """NumPy's random numbers from a JAX key, or else from the scenario's."""
+    return np.random.default_rng(np.asarray(scenario.seed if key is None else seed_of(key)))
+
+
+def why_failed(run: Run) -> str:
+    return run.report() if np.any(run.status) else "Its objective is NaN or infinite."
+
+
+@compiled
+def _prepared(controller: Controller) -> Controller:
+    return controller.prepare()
+
+
+def _score(loop: _Loop, values: Float[Array, "n"], noise: Noise) -> tuple[Array, Array, Any, Run]:
+    run = closed_loop(loop.controller, *loop.places.fill(loop.plant, loop.scenario, values), noise)
+    return jnp.asarray(loop.objective(run), values.dtype), jax.lax.reduce_or(run.status, axes=(0,)), None, run
+
+
+def _score_and_gradient(loop: _Loop, values: Float[Array, "n"], noise: Noise) -> tuple[Array, Array, Array, Run]:
+    def value_and_rest(values: Array) -> tuple[Array, tuple[Array, Run]]:
+        value, status, _, run = _score(loop, values, noise)
+        return value, (status, run)
+
+    (value, (status, run)), gradient = jax.value_and_grad(value_and_rest, has_aux=True)(values)
+    return value, status, gradient, run

@@ -53,6 +53,7 @@ __all__ = [
     "run_filter",
     "sensitivity",
     "simulate",
+    "sobol_indices",
     "steady_state",
     "tune",
 ]

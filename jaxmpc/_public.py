@@ -38,6 +38,7 @@ from jaxmpc.planners.tree.output_feedback import OutputFeedbackMPC
 from jaxmpc.plots import plot_studies
 from jaxmpc.studies.monte_carlo import monte_carlo
 from jaxmpc.studies.perturb import perturb
+from jaxmpc.studies.sobol import sobol_indices
 from jaxmpc.studies.study import Study
 from jaxmpc.support.status import Status
 from jaxmpc.tuning.result import Tuning

@@ -56,6 +56,7 @@ __all__ = [
     "sobol_indices",
     "steady_state",
     "tune",
+    "worst_case",
 ]
 
 if TYPE_CHECKING:

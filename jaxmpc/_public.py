@@ -40,6 +40,7 @@ from jaxmpc.studies.monte_carlo import monte_carlo
 from jaxmpc.studies.perturb import perturb
 from jaxmpc.studies.sobol import sobol_indices
 from jaxmpc.studies.study import Study
+from jaxmpc.studies.worst_case import worst_case
 from jaxmpc.support.status import Status
 from jaxmpc.tuning.result import Tuning
 from jaxmpc.tuning.sensitivity import sensitivity

@@ -9,7 +9,7 @@ from jaxmpc.identification.likelihood import Candidate, OpenLoop, Score, score
 from jaxmpc.identification.scoring import Ending, Point, minimize
 from jaxmpc.logs.align import Log
 from jaxmpc.models import signals
-from jaxmpc.models.parameters import choose_elements, element_names
+from jaxmpc.models.parameters import choose_elements, element_names, longest_delays
 from jaxmpc.support.status import Status
 
 
@@ -59,6 +59,13 @@ class Problem:
             places = np.isin(self.plain_names, element_names(group))
             self.lower[places] = -np.inf if pair[0] is None else pair[0]
             self.upper[places] = np.inf if pair[1] is None else pair[1]
+        model = self.candidates[0].estimator.model
+        for name, longest in longest_delays(model).items():
+            for element in choose_elements(model.params, name, "bounds"):
+                places = np.isin(self.plain_names, element.name)
+                self.lower[places] = np.maximum(self.lower[places], 0)
+                self.upper[places] = np.minimum(self.upper[places], np.ravel(longest)[element.offset])
+                self.guess[places] = np.clip(self.guess[places], 0, np.ravel(longest)[element.offset])  # for rounding
         inside = (self.lower <= self.guess) & (self.guess <= self.upper)
         signals.require(inside, self.names, "The model's value of {}, where the fit starts, is outside its `bounds`.")
 

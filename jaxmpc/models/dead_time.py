@@ -1,28 +1,36 @@
 """Exact sampling of a linear system with dead times, whole or fractional (Åström & Wittenmark's delayed hold).
 
-Past inputs and disturbances are kept in shift registers, which follow the system's own states.
+Past inputs and disturbances are kept in shift registers, which follow the system's own states. A dead time that is a
+parameter has registers for its longest value, and `taps` weighs them.
 """
 
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmpc.models.signals import Names
 
 Table = tuple[tuple[float, ...], ...]
-# hold(t) gives exp(A t) and its integral from 0 to t, for t in samples.
-Hold = Callable[[float], tuple[Float[Array, "n n"], Float[Array, "n n"]]]
+# hold(t) gives exp(A t) and its integral from 0 to t, for t in samples: one number, or one for each state, equal
+# among states that are coupled.
+Hold = Callable[[Any], tuple[Float[Array, "n n"], Float[Array, "n n"]]]
 
 
 class DeadTimes(NamedTuple):
-    """In samples, from each signal v = (u, d) to each state's equation and to each output's."""
+    """In samples, from each signal v = (u, d) to each state's equation and to each output's.
+
+    If they are the parameter "delay", these are the longest that it may be.
+    """
 
     to_states: Table
     to_outputs: Table
+    longest: Table | None = None  # of that parameter, in its shape
+    rows: tuple[int, ...] = ()  # its row for each state
 
     @property
     def registers(self) -> tuple[tuple[int, int], ...]:
@@ -76,30 +84,78 @@ def separate_channels(
     return source, together, read, np.array([group[1] for _, group, _ in copies]), names
 
 
+def taps(delay: Float[Array, "*shape"], longest: np.ndarray) -> tuple[Array, Float[Array, "*shape"]]:
+    """Split a dead time in samples, which may be traced, into an age and a fraction between 0 and 1.
+
+    The value of age + 1 acts for the first `fraction` of a sample, and that of `age` for the rest. At a whole number
+    of samples the slope is that towards longer dead times, except at the end of the registers.
+    """
+    age = jnp.clip(jnp.floor(jax.lax.stop_gradient(delay)), 0, np.maximum(np.ceil(longest) - 1, 0).astype(delay.dtype))
+    return age, delay - age
+
+
+def in_range(delay: Any, longest: np.ndarray) -> Bool[Any, "*shape"]:
+    """Whether each dead time, in samples, is one that the registers can give, but for rounding."""
+    slack = 64 * float(np.finfo(delay.dtype).eps) * (1 + longest)
+    return (delay >= -slack) & (delay <= longest + slack)
+
+
 def sample(
-    hold: Hold, b: Float[Array, "n v"], c: Float[Array, "y n"], d: Float[Array, "y v"], delays: DeadTimes
+    hold: Hold,
+    b: Float[Array, "n v"],
+    c: Float[Array, "y n"],
+    d: Float[Array, "y v"],
+    delays: DeadTimes,
+    varying: Float[Array, "rows v"] | None = None,
 ) -> tuple[Array, Array, Array, Array]:
-    """The discrete (A, B, C, D), shift registers included."""
-    (n, signals), registers = b.shape, delays.registers
+    """The discrete (A, B, C, D), shift registers included. `varying` is the parameter "delay", in samples."""
+    signals, registers = b.shape[1], delays.registers
     stored = [(j, 0) for j in range(signals)] + list(registers)
-
-    def taps(age: int) -> np.ndarray:
-        """Picks each signal's value of that age from the present and stored ones."""
-        return np.array([[entry == (j, age) for entry in stored] for j in range(signals)], b.dtype)
-
     transition, whole = hold(1.0)
+    if varying is None:
+        effect, direct = _fixed_effects(hold, whole, b, d, delays, stored)
+    else:
+        effect, direct = _varying_effects(hold, whole, b, d, delays, stored, varying)
+    shift = np.array([[entry == (j, age - 1) for entry in stored] for j, age in registers], b.dtype)
+    moved = jnp.vstack([effect, shift.reshape(-1, len(stored))])
+    a = jnp.hstack([jnp.pad(transition, ((0, len(registers)), (0, 0))), moved[:, signals:]])
+    return a, moved[:, :signals], jnp.hstack([c, direct[:, signals:]]), direct[:, :signals]
+
+
+def _fixed_effects(
+    hold: Hold, whole: Array, b: Array, d: Array, delays: DeadTimes, stored: list[tuple[int, int]]
+) -> tuple[Float[Array, "n stored"], Float[Array, "y stored"]]:
+    """What each present or stored value adds to the next state, and to the output."""
+
+    def of_age(age: int) -> np.ndarray:
+        return np.array([[entry == (j, age) for entry in stored] for j in range(b.shape[1])], b.dtype)
+
     to_states = np.array(delays.to_states).reshape(b.shape)
     to_outputs = np.ceil(np.array(delays.to_outputs)).astype(int)
-    effect = jnp.zeros((n, len(stored)), b.dtype)
+    effect = jnp.zeros((len(b), len(stored)), b.dtype)
     for delay in np.unique(to_states):
         delayed, (age, fraction) = jnp.where(to_states == delay, b, 0), divmod(float(delay), 1)
         # The older value acts for the first `fraction` of the sample, the newer one for the rest.
         newer = hold(1 - fraction)[1] if fraction else whole
-        effect += newer @ delayed @ taps(int(age))
+        effect += newer @ delayed @ of_age(int(age))
         if fraction:
-            effect += (whole - newer) @ delayed @ taps(int(age) + 1)
-    direct = sum(jnp.where(to_outputs == age, d, 0) @ taps(int(age)) for age in np.unique(to_outputs))
-    shift = np.array([[entry == (j, age - 1) for entry in stored] for j, age in registers], b.dtype)
-    moved, direct = jnp.vstack([effect, shift.reshape(-1, len(stored))]), jnp.asarray(direct)
-    a = jnp.hstack([jnp.pad(transition, ((0, len(registers)), (0, 0))), moved[:, signals:]])
-    return a, moved[:, :signals], jnp.hstack([c, direct[:, signals:]]), direct[:, :signals]
+            effect += (whole - newer) @ delayed @ of_age(int(age) + 1)
+    direct = sum(jnp.where(to_outputs == age, d, 0) @ of_age(int(age)) for age in np.unique(to_outputs))
+    return effect, jnp.asarray(direct)
+
+
+def _varying_effects(
+    hold: Hold, whole: Array, b: Array, d: Array, delays: DeadTimes, stored: list[tuple[int, int]], delay: Array
+) -> tuple[Float[Array, "n stored"], Float[Array, "y stored"]]:
+    """The same for a traced dead time. One that is out of range makes the effects NaN."""
+    longest, rows, (signal, ages) = np.array(delays.longest), np.array(delays.rows), np.array(stored).T
+    age, fraction = (part[rows] for part in taps(delay, longest))
+    newer = jnp.stack([hold(1 - fraction[:, j])[1] @ b[:, j] for j in range(b.shape[1])], axis=1)
+    effect = jnp.where(age[:, signal] == ages, newer[:, signal], 0)
+    effect += jnp.where(age[:, signal] + 1 == ages, (whole @ b - newer)[:, signal], 0)
+    effect = jnp.where(ages <= np.ceil(longest[rows][:, signal]), effect, 0)  # zeros that the compiler can see
+    # Feedthrough jumps from one sample to the next; rounding must not make it jump early.
+    read = jnp.ceil(jax.lax.stop_gradient(delay) * (1 - 8 * float(np.finfo(delay.dtype).eps)))
+    direct = jnp.where((read[:, signal] == ages) & (ages <= np.ceil(delays.to_outputs)[:, signal]), d[:, signal], 0)
+    poison = jnp.where(jnp.all(in_range(delay, longest)), 0, jnp.nan).astype(b.dtype)
+    return effect.at[:, 0].add(poison), direct

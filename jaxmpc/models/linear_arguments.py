@@ -16,7 +16,7 @@ from jaxmpc.support.pytrees import is_traced
 _MOST_STORED_VALUES = 2000
 # The signals of each matrix's rows and columns; h is all that is held over a sample, the inputs and the disturbances.
 _AXES = {"A": "xx", "B": "xu", "C": "yx", "D": "yu", "Bd": "xd", "Dd": "yd"}
-_AXES |= dict.fromkeys(("gain", "time_constant", "delay"), "yh")
+_AXES |= dict.fromkeys(("gain", "time_constant", "damping", "lead", "integrating", "delay", "max_delay"), "yh")
 
 
 def matrix(value: Any, argument: str, rows: int | None, columns: int | None, meaning: str) -> Any:
@@ -94,7 +94,9 @@ def joined(params: dict[str, Any], outputs: int, disturbances: int) -> tuple[Any
     return a, xp.hstack([b, given("Bd", len(a), disturbances)]), params.get("C", np.eye(len(a), dtype=a.dtype)), direct
 
 
-def read_first_order(gain: Any, time_constant: Any, delay: Any, options: dict[str, Any]) -> tuple[Any, Any, Any]:
+def read_channels(given: dict[str, Any], options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The gain and the other matrices of its shape, and the `options` with labelled dead times in order."""
+    gain = given["gain"]
     inputs, disturbances = options.get("inputs"), options.get("disturbances")
     known = () if disturbances is None else signals.as_names(disturbances, "disturbances", "d")
     if inputs is None or isinstance(inputs, int | np.integer):
@@ -102,18 +104,14 @@ def read_first_order(gain: Any, time_constant: Any, delay: Any, options: dict[st
         held = (*(name for name in columns if name not in known), *known) if set(known) & set(columns) else None
     else:
         held = signals.as_names(inputs, "inputs") + known
-    given = {"gain": gain, "time_constant": time_constant} | ({} if labels.is_row(delay) else {"delay": delay})
-    given = in_one_order(given, {"y": options.get("outputs"), "h": held})
-    gain, time_constant, delay = given["gain"], given["time_constant"], given.get("delay", delay)
+    delays = [name for name in ("delay", "max_delay") if name in options and not labels.is_row(options[name])]
+    ordered = in_one_order(given | {name: options[name] for name in delays}, {"y": options.get("outputs"), "h": held})
     meaning = "a row for each output and a column for each input, then each disturbance"
-    gain = matrix(gain, "gain", None, None, meaning)
-    lag = signals.numbers(time_constant, "time_constant")
-    lag = matrix(
-        lag if lag.ndim else lag + np.zeros(gain.shape, lag.dtype), "time_constant", len(gain), gain.shape[1], meaning
-    )
-    if not is_traced(lag) and np.any(lag <= 0):
-        raise ValueError("`time_constant` must be positive. For other dynamics use LinearModel.from_control.")
-    return gain, lag, delay
+    shape, matrices = matrix(ordered["gain"], "gain", None, None, meaning).shape, {}
+    for name in given:
+        value = signals.numbers(ordered[name], name)
+        matrices[name] = matrix(value if value.ndim else value + np.zeros(shape, value.dtype), name, *shape, meaning)
+    return matrices, options | {name: ordered[name] for name in delays}
 
 
 def first_order_matrices(gain: Any, lag: Any) -> tuple[Any, Any, Any]:
@@ -124,45 +122,68 @@ def first_order_matrices(gain: Any, lag: Any) -> tuple[Any, Any, Any]:
     return xp.diag(-1 / lag.ravel()), b, np.repeat(np.eye(outputs, dtype=gain.dtype), columns, axis=1)
 
 
-def read_delays(delay: Any, model: AbstractProcess, direct: Any, fractions: bool) -> np.ndarray:
-    """The dead time of each channel, in samples."""
+def delay_table(delay: Any, argument: str, model: AbstractProcess) -> Any:
+    """In units of time, with a column for each input and disturbance, and a row for each output or one for all."""
     held, outputs = model.inputs + model.disturbances, model.outputs
-    if is_traced(delay):
-        raise TypeError("`delay` sets the number of states, so it cannot be traced; give plain numbers.")
-    delay = labels.by_name(delay, "delay") if labels.is_row(delay) else labels.in_order(delay, "delay", outputs, held)
+    delay = labels.by_name(delay, argument) if labels.is_row(delay) else labels.in_order(delay, argument, outputs, held)
     if isinstance(delay, Mapping):
-        signals.positions(delay, held + outputs, "delay")
-        late = [
-            signals.per_signal({k: v for k, v in delay.items() if k in n}, n, "delay", 0.0) for n in (held, outputs)
+        signals.positions(delay, held + outputs, argument)
+        parts = [
+            signals.per_signal({k: v for k, v in delay.items() if k in n}, n, argument, 0.0) for n in (held, outputs)
         ]
-        parts, table = np.concatenate(late), late[0] + late[1][:, None]
+        table = parts[0] + parts[1][:, None] if set(delay) & set(outputs) else parts[0][None]
     else:
-        table = signals.numbers(0.0 if delay is None else delay, "delay")
+        table = signals.numbers(0.0 if delay is None else delay, argument)
         if table.ndim == 1 and len(held) == 1:
             table = table[:, None]
         if table.shape not in ((), (len(held),), (1, len(held)), (len(outputs), len(held))):
             raise ValueError(
-                f"`delay` has shape {table.shape}; give one number, a dict by name, or a matrix with a row for each "
-                f"of {signals.listing(outputs)} and a column for each of {signals.listing(held)}."
+                f"`{argument}` has shape {table.shape}; give one number, a dict by name, or a matrix with a row for "
+                f"each of {signals.listing(outputs)} and a column for each of {signals.listing(held)}."
             )
-        parts = table = np.broadcast_to(table, (len(outputs), len(held)))
-    if not np.all((parts >= 0) & (parts < np.inf)):
-        raise ValueError("`delay` must be finite and not negative.")
-    samples = dead_time.in_samples(table, model.dt)
+        parts = [table := table + np.zeros((1, len(held)), table.dtype)]
+    if not is_traced(table) and not all(np.all((part >= 0) & (part < np.inf)) for part in parts):
+        raise ValueError(f"`{argument}` must be finite and not negative.")
+    return table
+
+
+def stored_samples(table: Any, argument: str, model: AbstractProcess, fractions: bool) -> np.ndarray:
+    """The dead times that the registers are laid out for, in samples, with a row for each output."""
+    if is_traced(table):
+        remedy = "give plain numbers" + ", or state a `max_delay`" * (argument == "delay")
+        raise TypeError(f"`{argument}` sets the number of states, so it cannot be traced; {remedy}.")
+    samples = dead_time.in_samples(np.broadcast_to(table, (len(model.outputs), table.shape[1])), model.dt)
     if not fractions and np.any(samples % 1):
         raise ValueError(
             f"`delay` must be a whole number of samples of {model.dt:g} in a discrete model. "
             "For fractions, give continuous matrices and `continuous=True`."
         )
     if (stored := np.sum(np.ceil(np.max(samples, axis=0)))) > _MOST_STORED_VALUES:
-        raise ValueError(f"`delay` needs {stored:.0f} states at dt = {model.dt:g}. Check its unit, or raise `dt`.")
-    instant = (samples == 0)[:, : len(model.inputs)]
-    if not is_traced(direct):
+        raise ValueError(f"`{argument}` needs {stored:.0f} states at dt = {model.dt:g}. Check its unit, or raise `dt`.")
+    return samples
+
+
+def refuse_feedthrough(delay: Any, direct: Any, inputs: Names) -> None:
+    if not is_traced(delay, direct):
         complaint = (
             "`D` passes {} straight to an output, which is read before the input is chosen. Add a lag or `delay`."
         )
-        signals.require(~instant | (direct[:, : len(model.inputs)] == 0), model.inputs, complaint)
-    return samples
+        signals.require(((np.asarray(delay) > 0) | (np.asarray(direct) == 0))[..., : len(inputs)], inputs, complaint)
+
+
+def refuse_long_delays(delay: Any, model: Any) -> None:
+    """`delay` may have a leading axis of plants."""
+    longest = np.array(model.dead_times.longest)
+    if is_traced(delay) or np.shape(delay)[-2:] != longest.shape:
+        return
+    delay = np.asarray(delay)
+    if len(wrong := np.argwhere(~dead_time.in_range(delay / model.dt, longest))):
+        *plant, i, j = wrong[0].tolist()
+        raise ValueError(
+            f"`delay[{i},{j}]` is {delay[tuple(wrong[0])]:.6g}{f' in plant {plant[0]}' if plant else ''}, but must lie "
+            f"between 0 and its `max_delay`, {longest[i, j] * model.dt:.6g}. Raise `max_delay`"
+            + (", or keep the draws in range with distribution='uniform'." if plant else ".")
+        )
 
 
 def separated(

@@ -1,7 +1,7 @@
 """Choose some of a model's parameters by name, and treat them as one vector."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -49,8 +49,25 @@ def choose_elements(params: PyTree, names: str | Iterable[str] | None, argument:
             f"`{argument}` names {signals.listing(refused)}, which cannot vary smoothly: it is not a number, or the "
             "model's functions need it as an index, a count or a plain Python value."
         )
+    if "delay" not in known and any(name.partition("[")[0] == "delay" for name in wanted):
+        raise ValueError(f"`{argument}` names 'delay', which is a parameter only of a model that states a `max_delay`.")
     signals.positions((name for name in wanted if name not in known), tuple(groups), argument)
     return tuple(dict.fromkeys(element for name in wanted for element in known[name]))
+
+
+def longest_delays(model: Any) -> dict[str, np.ndarray]:
+    """The parameters that are dead times, by the name of their leaf, with the longest that each element may be."""
+    return getattr(model.process, "max_delay", {})
+
+
+def usually_varied(model: Any) -> list[str] | None:
+    """The names to vary when none are given: None for all, or else all but the dead times."""
+    if not (delays := longest_delays(model)):
+        return None
+    leaves = jax.tree.leaves_with_path(model.params)
+    return [
+        name for path, leaf in leaves if eqx.is_inexact_array(leaf) and (name := parameter_name(path)) not in delays
+    ]
 
 
 def element_names(elements: Iterable[Element]) -> Names:

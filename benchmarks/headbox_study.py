@@ -79,7 +79,8 @@ def gradient_row(controller, plants, scenario):
     import numpy as np
 
     from jaxmpc.studies.experiment import Experiment
-    from jaxmpc.tuning.cost import Criterion, Objective
+    from jaxmpc.tuning.cost import Criterion
+    from jaxmpc.tuning.judging import Objective
     from jaxmpc.tuning.space import Space
 
     space, objective = (

@@ -13,7 +13,8 @@ from jaxmpc.models import signals
 from jaxmpc.models.signals import Names
 from jaxmpc.support.pytrees import with_fields
 
-SettingKind = Literal["covariance", "weight", "lower", "upper", "value"]
+# A "gain" and a "value" may have either sign. Tuning keeps a gain's.
+SettingKind = Literal["covariance", "weight", "gain", "lower", "upper", "value"]
 
 
 class Setting(NamedTuple):
@@ -84,10 +85,10 @@ class Configurable(eqx.Module):
             return signals.covariance(value, names, name)
         if kind == "weight":
             return signals.weights(value, names, name, self._resting_value(name))
-        if kind == "value":
+        if kind in ("gain", "value"):
             return signals.finite_vector(value, names, name, self._resting_value(name))
         return signals.limit(value, names, name, -np.inf if kind == "lower" else np.inf)
 
     def _resting_value(self, name: str) -> Any:
-        """What a "weight" or "value" setting takes for the signals that a dict leaves out."""
+        """What a "weight", "gain" or "value" setting takes for the signals that a dict leaves out."""
         return 0.0

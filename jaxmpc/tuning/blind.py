@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from jaxmpc.models.signals import Names
-from jaxmpc.tuning.cost import Criterion, Score
-from jaxmpc.tuning.search import FIRST_BATCH, Step
+from jaxmpc.tuning.cost import Assessment, Criterion
+from jaxmpc.tuning.quasi_newton import FIRST_BATCH, Step
 
 # In typical costs: a slope that is only a solver's barrier or rounding, and a change that is worth having.
 _FLAT, _NOTICEABLE = 1e-7, 1e-3
@@ -44,14 +44,14 @@ class Explorer:
                         break
             else:
                 better = self._explore(theta, score)  # pyright: ignore[reportPossiblyUnboundVariable]
-                if better is None or self._criterion.score(better).cost >= score.cost:  # pyright: ignore
+                if better is None or self._criterion.score(better).merit >= score.merit:  # pyright: ignore
                     return
             theta = better
 
-    def _flat(self, score: Score) -> np.ndarray:
+    def _flat(self, score: Assessment) -> np.ndarray:
         return np.abs(score.gradient) <= _FLAT * self._criterion.size
 
-    def _explore(self, start: np.ndarray, score: Score) -> np.ndarray | None:
+    def _explore(self, start: np.ndarray, score: Assessment) -> np.ndarray | None:
         """The best point along each flat coordinate in turn, if that is better than the start."""
         criterion, theta = self._criterion, start
         lower, upper = np.asarray(criterion.space.lower), np.asarray(criterion.space.upper)
@@ -64,8 +64,7 @@ class Explorer:
                 continue
             values = dict.fromkeys(np.clip(theta[k] + np.append(0, _STEPS), lower[k], upper[k]))
             trials = [np.where(axis, value, theta) for value in values]
-            # With the gradient, whose kernel is the one that is compiled already.
-            costs = np.array([criterion.score(trial, self._plants).cost for trial in trials])
+            costs = np.array([found.merit for found in criterion.probe(trials, self._plants)])
             changes = (costs - costs[0]) / criterion.size
             self._runs += len(trials) * len(self._plants)
             self._blind[k] = np.max(np.abs(changes)) > _NOTICEABLE

@@ -1,48 +1,23 @@
 """What a tuning costs on a population, and the gradient of that."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
-from jaxmpc.compiler.batch import Batch
-from jaxmpc.loop.controller import Controller
-from jaxmpc.loop.run import Run
-from jaxmpc.loop.scenario import Noise, Scenario
-from jaxmpc.loop.simulate import closed_loop
-from jaxmpc.models.base import AbstractProcess
 from jaxmpc.studies.experiment import Experiment
+from jaxmpc.tuning.judging import Flags, Objective
+from jaxmpc.tuning.penalty import Penalty
+from jaxmpc.tuning.runs import Derivatives, Runs
+from jaxmpc.tuning.scenarios import alike
 from jaxmpc.tuning.space import Space
 
 Aggregate = Literal["mean", "cvar", "soft_worst"]
 
 # In typical costs: where a run's cost starts to count by its logarithm, and how far that can go.
 _KNEE, _LOG_RANGE = 100.0, 40.0
-
-
-class Objective(eqx.Module):
-    """The user's function of a run, or else tracking error plus a price on input movement.
-
-    The weights are those of the controller before tuning: one that could lower them would have nothing to track.
-    """
-
-    function: Callable[[Run], Any] | None = eqx.field(static=True)
-    weight: Float[Array, "y"]
-    move_price: Float[Array, "*u"]
-
-    def __call__(self, run: Run) -> Float[Array, ""]:
-        if self.function is None:
-            error, moves = self.weight * (run.y - run.setpoint) / run.y_scale, run.du / run.u_scale
-            return (jnp.sum(error**2) + jnp.sum(self.move_price * moves**2)) / len(error)
-        cost = jnp.asarray(self.function(run), run.y.dtype)
-        if cost.shape:
-            raise ValueError(f"`objective` returns shape {cost.shape}; it must return one number for a run.")
-        return cost
 
 
 class Score(NamedTuple):
@@ -52,6 +27,18 @@ class Score(NamedTuple):
     costs: Float[np.ndarray, "plants"]
     failed: Bool[np.ndarray, "plants"]
     gradient: Float[np.ndarray, "theta"]
+
+
+class Assessment(NamedTuple):
+    """A `Score` and more. A search descends `merit`, the cost plus any penalty, whose `gradient` this is."""
+
+    cost: float
+    costs: Float[np.ndarray, "plants"]
+    failed: Bool[np.ndarray, "plants"]
+    gradient: Float[np.ndarray, "theta"]
+    merit: float
+    margins: Float[np.ndarray, "plants constraints"]  # the worst over the scenarios, and infinite after a failure
+    violated: Bool[np.ndarray, "plants"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,47 +52,67 @@ class Criterion:
     tail: float
     workers: int | None = None
     devices: Any = None
+    derivatives: Derivatives = "reverse"
     centre: float = 0.0
     size: float = 1.0
+    penalty: Penalty | None = None
+    runs: list[Runs] = dataclasses.field(init=False)
+
+    def __post_init__(self) -> None:
+        runs = [Runs(self.space, self.objective, each, self.workers, self.devices) for each in alike(self.experiments)]
+        object.__setattr__(self, "runs", runs)
 
     def __len__(self) -> int:
         return self.experiments[0].size
 
     def calibrated(self, theta: np.ndarray, plants: np.ndarray) -> "Criterion":
-        runs = [self._runs(experiment, theta, plants, True) for experiment in self.experiments]
-        healthy = np.concatenate([cost[ok] for cost, ok, _ in runs])
-        if not len(healthy):
+        found = (runs.slopes(theta, plants, self.derivatives) for runs in self.runs)
+        healthy = [values[flags.ok, 0] for values, flags, _ in found if flags.ok.any()]
+        if not healthy:
             return self
         # The dearest scenario sets the size, so that none of its ordinary runs passes the knee.
-        size = max(np.median(np.abs(cost[ok])) for cost, ok, _ in runs if ok.any()) or np.max(np.abs(healthy)) or 1
-        return dataclasses.replace(self, centre=float(np.median(healthy)), size=float(size))
+        pooled = np.concatenate(healthy)
+        size = max(np.median(np.abs(costs)) for costs in healthy) or np.max(np.abs(pooled)) or 1
+        return dataclasses.replace(self, centre=float(np.median(pooled)), size=float(size))
 
-    def score(self, theta: np.ndarray, plants: np.ndarray | None = None, gradient: bool = True) -> Score:
+    def score(self, theta: np.ndarray, plants: np.ndarray | None = None, gradient: bool = True) -> Assessment:
         plants = np.arange(len(self)) if plants is None else plants
-        costs, failed, slopes = np.zeros(len(plants)), np.zeros(len(plants), bool), np.zeros((len(plants), len(theta)))
-        for experiment in self.experiments:
-            cost, ok, slope = self._runs(experiment, theta, plants, gradient)
-            cost, damping = self._tamed(cost, ok)
-            costs += cost / len(self.experiments)
-            slopes += damping[:, None] * np.where(ok[:, None], slope, 0) / len(self.experiments)
-            failed |= ~ok
-        total, shares = self._combine(costs)
-        return Score(float(total), costs, failed, shares @ slopes)
+        if not gradient:
+            return self.survey(theta[None], plants)[0]
+        return self._assess([runs.slopes(theta, plants, self.derivatives) for runs in self.runs])
 
-    def _runs(self, experiment: Experiment, theta: np.ndarray, plants: np.ndarray, gradient: bool) -> tuple[Any, ...]:
-        population, marks = experiment.population(plants)
-        shared = (
-            theta.astype(self.space.lower.dtype),
-            self.space,
-            self.objective,
-            experiment.controller,
-            experiment.scenario,
+    def survey(self, thetas: Float[np.ndarray, "points theta"], plants: np.ndarray) -> list[Assessment]:
+        """Many points in one batch, without their gradients."""
+        found = [runs.values(thetas, plants) for runs in self.runs]
+        none = np.zeros((*found[0][0].shape[1:], 0))
+        return [
+            self._assess([(values[k], Flags(flags.ok[k], flags.violated[k]), none) for values, flags in found])
+            for k in range(len(thetas))
+        ]
+
+    def probe(self, thetas: Sequence[np.ndarray], plants: np.ndarray) -> list[Assessment]:
+        """A few points by the kernel that the search has compiled anyway. They may lack their gradients."""
+        if self.derivatives == "differences":
+            return self.survey(np.array(thetas), plants)
+        return [self.score(theta, plants) for theta in thetas]
+
+    def _assess(self, scenarios: list[tuple[np.ndarray, Flags, np.ndarray]]) -> Assessment:
+        values, flags, slopes = (np.array(part) for part in zip(*scenarios, strict=True))
+        ok, violated = flags[:, 0], flags[:, 1]
+        slopes = np.where(ok[..., None, None], slopes, 0)
+        costs, damping = self._tamed(values[..., 0], ok)
+        costs = costs.mean(axis=0)
+        cost, shares = self._combine(costs)
+        merit, gradient = cost, shares @ np.mean(damping[..., None] * slopes[:, :, 0], axis=0)
+        margins = np.where(ok[..., None], values[..., 1:], np.inf)
+        if self.penalty is not None:
+            price, pressures = self.penalty(margins.max(axis=0))
+            worst = np.take_along_axis(slopes[:, :, 1:], margins.argmax(axis=0)[None, ..., None], axis=0)[0]
+            merit += self.size * price
+            gradient = gradient + self.size * np.einsum("pc,pct->t", pressures, worst)
+        return Assessment(
+            float(cost), costs, ~ok.all(axis=0), gradient, float(merit), margins.max(axis=0), violated.any(axis=0)
         )
-        batch = Batch(
-            _cost_and_gradient if gradient else _cost, (*shared, *population), (*[False] * len(shared), *marks)
-        )
-        cost, ok, slope = batch.run_on_all_cores(self.workers, self.devices)
-        return cost.astype(float), ok & np.isfinite(cost) & np.all(np.isfinite(slope), axis=1), slope
 
     def _tamed(self, cost: np.ndarray, ok: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Costs that grow slowly past a knee, so that a failure can cost more than any run that all but diverged."""
@@ -125,22 +132,3 @@ class Criterion:
         shares = np.empty(n)
         shares[np.argsort(-costs, kind="stable")] = np.clip(counted - np.arange(n), 0, 1) / counted
         return float(shares @ costs), shares
-
-
-def _cost(
-    theta: Array,
-    space: Space,
-    objective: Objective,
-    controller: Controller,
-    scenario: Scenario,
-    plant: AbstractProcess,
-    noise: Noise,
-    number: Array,
-) -> tuple[Array, Array, Array]:
-    run = closed_loop(space.apply(controller, theta), plant, scenario, noise)
-    return objective(run), jnp.all(run.status == 0), jnp.zeros_like(theta)
-
-
-def _cost_and_gradient(theta: Array, *rest: Any) -> tuple[Array, Array, Array]:
-    (cost, ok), gradient = jax.value_and_grad(lambda theta: _cost(theta, *rest)[:2], has_aux=True)(theta)
-    return cost, ok, gradient

@@ -13,6 +13,7 @@ from jaxmpc.models.signals import Names, listing
 from jaxmpc.studies.monte_carlo import monte_carlo
 from jaxmpc.studies.study import Study
 from jaxmpc.support.drawing import draw
+from jaxmpc.tuning.constraints import Check
 from jaxmpc.tuning.cost import Criterion, Score
 from jaxmpc.tuning.space import Space
 from jaxmpc.tuning.storage import save_settings
@@ -54,6 +55,8 @@ class Tuning:
     before: Score
     after: Score
     _blind: Names = ()  # the tunables without a slope that matter all the same
+    _checks: tuple[Check, ...] = ()
+    _violations: tuple[int, int] = (0, 0)  # the unseen runs that break the controller's limits, before and after
 
     @functools.cached_property
     def controller(self) -> Controller:
@@ -66,7 +69,7 @@ class Tuning:
         values = self._settings(self._path[-1].theta)
         for block in self._seen.space.blocks:
             value = values[block.name]
-            alike = value.flat[0] * (np.eye(len(value)) if value.ndim == 2 else 1)
+            alike = value.flat[0] * (np.eye(len(value)) if block.kind == "covariance" and value.ndim == 2 else 1)
             if block.form == "scalar" and np.all(value == alike):
                 values[block.name] = float(value.flat[0])
         return values
@@ -83,34 +86,78 @@ class Tuning:
         )
 
     @property
+    def constraints(self) -> "pd.DataFrame":
+        """A row for each: the share `allowed`, and on the unseen plants the share `before` tuning and the `rate` after.
+
+        `low` and `high` are the rate's 95 % interval. The `verdict` is "met" or "broken" if all of it is, and otherwise
+        "undecided".
+        """
+        import pandas as pd
+
+        columns = ["allowed", "before", "rate", "low", "high", "count", "runs", "verdict"]
+        rows = [[getattr(check, column) for column in columns] for check in self._checks]
+        return pd.DataFrame(rows, pd.Index([check.name for check in self._checks], name="constraint"), columns)
+
+    @property
+    def derivatives(self) -> str:
+        """How the gradient was found: by "differences", or exactly in "forward" or "reverse" mode."""
+        return self._seen.derivatives
+
+    @property
     def improved(self) -> bool:
-        """Whether the cost on unseen plants fell, by more than rounding, and no more of them fail."""
-        gain = self.before.cost - self.after.cost
-        return bool(gain > 1e-6 * self._seen.size and self.after.failed.sum() <= self.before.failed.sum())
+        """Whether the unseen plants' cost fell or a constraint was mended, no more of them fail, and none is unmet."""
+        mended = any(check.before > max(check.allowed, check.rate) for check in self._checks)
+        sound = self.after.failed.sum() <= self.before.failed.sum() and all(check.holds for check in self._checks)
+        return bool(sound and (mended or self._cheaper))
 
     @property
     def verdict(self) -> str:
-        """What tuning gained on the unseen plants, in words."""
+        """What tuning gained on the unseen plants, and whether they meet the constraints, in words."""
         before, after = self.before, self.after
         text = f"On {len(after.costs):,} unseen runs the cost went from {before.cost:.4g} to {after.cost:.4g}"
         if before.failed.any() or after.failed.any():
             text += f", and the failures, which it counts heavily, from {before.failed.sum()} to {after.failed.sum()}"
-        blind = (
-            f"The gradient cannot see {listing(self._blind)}: there is no slope, although a finite change matters, so "
-            "only a coarse search was made. Start a limit where it binds, and make `objective` smooth."
-        )
+        unmet = [check for check in self._checks if not check.holds]
         if self.improved:
-            text = f"{text}. It fell in {np.mean(after.costs < before.costs):.0%} of the runs."
-            return f"{text} {blind}" if self._blind else text
-        if after.failed.all():
-            remedy = "Every run fails or has a cost or a slope that is not finite: see jm.simulate, and `objective`."
-        elif self._blind:
-            remedy = blind
-        elif self._gained_where_seen:
-            remedy = "It fell on the plants that it was tuned on, so more plants may help."
+            sentences = [f"{text}. It fell in {np.mean(after.costs < before.costs):.0%} of the runs."]
+        elif unmet and not after.failed.all():
+            sentences = [f"The tuning does not meet its constraints. {text}."]
         else:
-            remedy = "It found nothing better on the plants that it was tuned on either; try other tunables."
-        return f"The tuning did not improve the controller: keep the one you had. {text}. {remedy}"
+            sentences = [f"The tuning did not improve the controller: keep the one you had. {text}.", self._remedy()]
+        if self._blind:
+            sentences.append(
+                f"The gradient cannot see {listing(self._blind)}: there is no slope, although a finite change matters, "
+                "so only a coarse search was made. Start a limit where it binds, and make `objective` smooth."
+            )
+        if self._violates_more:
+            sentences.append(
+                "Tuning made limit violations more frequent, from {:,} to {:,} of these runs. To hold them down, give "
+                "constraints={{'violated': 0.01}} or another share.".format(*self._violations)
+            )
+        return " ".join(filter(None, [*sentences, *map(str, self._checks)]))
+
+    def _remedy(self) -> str:
+        if self.after.failed.all():
+            return "Every run fails or has a cost or a slope that is not finite: see jm.simulate, and `objective`."
+        if self._blind or self._checks:  # the sentences on those tell more
+            return ""
+        if self._gained_where_seen:
+            return "It fell on the plants that it was tuned on, so more plants may help."
+        return "It found nothing better on the plants that it was tuned on either; try other tunables."
+
+    @property
+    def _cheaper(self) -> bool:
+        return self.before.cost - self.after.cost > 1e-6 * self._seen.size
+
+    @property
+    def _violates_more(self) -> bool:
+        """Unless a constraint says how often they may."""
+        return self._violations[1] > self._violations[0] and None not in self._seen.objective.margins
+
+    @property
+    def _needs_attention(self) -> bool:
+        unconfirmed = any(check.verdict != "met" for check in self._checks)
+        return not self.improved or bool(self._blind) or self._violates_more or unconfirmed
 
     @functools.cached_property
     def _gained_where_seen(self) -> bool:
@@ -156,7 +203,7 @@ class Tuning:
         grid = np.tile(thetas[-1], (points, points, 1))
         grid[..., axes[0]], grid[..., axes[1]] = np.meshgrid(*np.linspace(ends[0, axes], ends[1, axes], points).T)
         chosen = np.arange(min(plants, len(self._seen)))
-        costs = np.array([[self._seen.score(theta, chosen, gradient=False).cost for theta in row] for row in grid])
+        costs = np.array([[found.cost for found in self._seen.survey(row, chosen)] for row in grid])
         along_x, along_y = (
             [self._natural(theta)[k] for theta in line] for k, line in zip(axes, (grid[0], grid[:, 0]), strict=True)
         )
@@ -164,7 +211,7 @@ class Tuning:
         path = self.history[names].to_numpy()
         return Landscape(
             (names[0], names[1]),
-            (logarithmic[axes[0]], logarithmic[axes[1]]),
+            (logarithmic[axes[0]] and min(along_x) > 0, logarithmic[axes[1]] and min(along_y) > 0),
             np.array(along_x),
             np.array(along_y),
             costs,

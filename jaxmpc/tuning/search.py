@@ -1,134 +1,81 @@
-"""Descend a criterion: by L-BFGS on a growing share of the plants, or by any optax optimizer on minibatches.
+"""The whole search: a start at which most plants hold, a descent, and more rounds until the constraints are met."""
 
-Each search yields (θ, its score, the number of runs simulated for it) at the start and after every step.
-"""
+import dataclasses
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
-import functools
-from collections.abc import Iterator
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxmpc.compiler.programs import compiled
-from jaxmpc.tuning.cost import Criterion, Score
+from jaxmpc.tuning.blind import Explorer
+from jaxmpc.tuning.constraints import Constraint, breaking
+from jaxmpc.tuning.cost import Criterion
+from jaxmpc.tuning.minibatches import follow_optimizer, minibatch_optimizer
+from jaxmpc.tuning.quasi_newton import FIRST_BATCH, Descent, Step
 
-Step = tuple[np.ndarray, Score, int]
-
-FIRST_BATCH = 16
-_GROWTH = 4
-_LONGEST_STEP = 1.5  # in any coordinate, and so a factor of 4.5
-_MEMORY = 30
+_MOST_ROUNDS, _MOST_IDLE_ROUNDS = 12, 3
 
 
-def grow_batches(criterion: Criterion, theta: np.ndarray, order: np.ndarray) -> Iterator[Step]:
-    """Most steps are taken on few plants, where they are cheap; the curvature learnt there carries over to more."""
-    import optax
+class Method(NamedTuple):
+    """BFGS, unless there is an optax `optimizer` or a `batch_size`. A round has at most `steps` steps."""
 
-    lower, upper = np.asarray(criterion.space.lower), np.asarray(criterion.space.upper)
-    fresh = jax.device_get(optax.scale_by_lbfgs(_MEMORY).init(jnp.zeros_like(criterion.space.lower)))
-    state, count, previous = fresh, _first_count(criterion, len(order)), None
-    while True:
-        plants = np.sort(order[:count])
-        score = criterion.score(theta, plants)
-        yield theta, score, count
-        if previous is not None:  # keep the change of plants out of the next estimate of curvature
-            state = state._replace(updates=(state.updates + score.gradient - previous).astype(lower.dtype))
-        healthy = score.costs[~score.failed]
-        typical = np.median(np.abs(healthy)) if len(healthy) else 0.0
-        negligible, quiet = (2e-5 if count == len(order) else 2e-4) * (typical or criterion.size), 0
-        while quiet < 2:
-            pinned = ((theta <= lower) & (score.gradient > 0)) | ((theta >= upper) & (score.gradient < 0))
-            gradient = np.where(pinned, 0, score.gradient)
-            if not gradient.any():
-                break
-            direction, after = _precondition(state, gradient.astype(lower.dtype), theta.astype(lower.dtype))
-            direction = np.where(pinned, 0, -direction)
-            if state.count == 0:
-                direction = -gradient / np.max(np.abs(gradient))
-            trial, trial_score, evaluations = _line_search(criterion, plants, theta, score, direction)
-            if trial_score is score:
-                yield theta, score, evaluations * count
-                if state.count == 0:
-                    break
-                state, quiet = fresh, quiet + 1  # a kink, or curvature of the wrong sign
-                continue
-            curved = (trial_score.gradient - score.gradient) @ (trial - theta) > 0
-            quiet = quiet + 1 if score.cost - trial_score.cost < negligible else 0
-            theta, score, state = trial, trial_score, after if curved else fresh
-            yield theta, score, evaluations * count
-        if count == len(order):
-            return
-        count, previous = len(order) if 1.5 * _GROWTH * count > len(order) else _GROWTH * count, score.gradient
+    optimizer: Any
+    batch_size: int | None
+    steps: int
+
+    @property
+    def is_bfgs(self) -> bool:
+        return self.optimizer is None and self.batch_size is None
+
+    def expected_runs(self, plants: int, tunables: int, constrained: bool) -> int:
+        """Roughly how many runs the search needs the gradient of."""
+        if self.is_bfgs:
+            runs = 10 * tunables * min(FIRST_BATCH, plants) + (10 + tunables) * plants
+        else:
+            runs = self.steps * min(self.batch_size or plants, plants)
+        return runs * (4 if constrained else 1)
 
 
-def follow_optimizer(
-    criterion: Criterion, theta: np.ndarray, optimizer: Any, batch_size: int, random: np.random.Generator
-) -> Iterator[Step]:
-    """The optimizer sees costs in units of a typical run's, so that one learning rate suits any objective."""
-    import optax
+class Search:
+    """`order` ranks the plants for the growing batches, and `random` draws the minibatches."""
 
-    space, optimizer = criterion.space, optax.with_extra_args_support(optimizer)
-    params = jnp.asarray(theta, space.lower.dtype)
-    state, waiting = optimizer.init(params), np.zeros(0, int)
-    plants, evaluations = waiting, 0
+    def __init__(self, method: Method, order: np.ndarray, random: np.random.Generator) -> None:
+        self._method, self._order, self._random = method, order, random
+        self._descent: Descent | None = None
+        self.blind: tuple[str, ...] = ()
 
-    def evaluate(params: Any) -> tuple[Any, ...]:
-        nonlocal evaluations
-        evaluations += 1
-        with jax.disable_jit(False):
-            score = criterion.score(np.clip(np.asarray(params), space.lower, space.upper), plants)
-        return score, *(jnp.asarray(v / criterion.size, params.dtype) for v in (score.cost, score.gradient))
+    def steps(self, criterion: Criterion, constraints: Sequence[Constraint], theta: np.ndarray) -> Iterator[Step]:
+        """The start and every step. A criterion with `constraints` has a penalty, which each round tightens."""
+        last = best = np.full(len(constraints), np.inf)
+        idle = 0
+        for _ in range(_MOST_ROUNDS):
+            walk = Explorer(criterion, self._order, lambda start, now=criterion: self._descend(now, start))
+            for step in itertools.islice(walk.steps(theta), self._method.steps + 1):
+                theta = step[0]
+                yield step
+            self.blind, penalty = walk.blind, criterion.penalty
+            if penalty is None:
+                return
+            (found,) = criterion.probe([theta], np.arange(len(criterion)))
+            unmet = breaking(constraints, found).sum(axis=0) > penalty.allowance(len(criterion))
+            shortfall = penalty.shortfall(found.margins)
+            idle = 0 if np.any(unmet & (shortfall < 0.99 * best)) else idle + 1
+            if not unmet.any() or idle == _MOST_IDLE_ROUNDS:
+                return
+            criterion = dataclasses.replace(criterion, penalty=penalty.tightened(shortfall, last))
+            last, best = shortfall, np.where(unmet, np.minimum(best, shortfall), np.inf)
 
-    @jax.custom_jvp
-    def value_fn(params: Any) -> Any:
-        return evaluate(params)[1]
-
-    @value_fn.defjvp
-    def _(primals: Any, tangents: Any) -> tuple[Any, Any]:
-        _, value, gradient = evaluate(primals[0])
-        return value, gradient @ tangents[0]
-
-    @functools.partial(jax.jit, static_argnums=4)
-    def update(gradient: Any, state: Any, params: Any, value: Any, value_fn: Any) -> tuple[Any, Any]:
-        return optimizer.update(gradient, state, params, value=value, grad=gradient, value_fn=value_fn)
-
-    updates, searches_lines = None, False
-    while True:
-        if len(waiting) < batch_size:
-            waiting = random.permutation(len(criterion))
-        plants, waiting = np.sort(waiting[:batch_size]), waiting[batch_size:]
-        score, value, gradient = evaluate(params)
-        yield np.asarray(params), score, evaluations * len(plants)
-        evaluations = 0
-        if not searches_lines:
-            try:
-                updates, state = update(gradient, state, params, value, _no_line_search)
-            except _LineSearch:
-                searches_lines = True
-        if searches_lines:
-            with jax.disable_jit():  # `value_fn` needs concrete values
-                updates, state = update(gradient, state, params, value, value_fn)
-        params = jnp.clip(params + jnp.nan_to_num(jnp.asarray(updates)), space.lower, space.upper)
-
-
-class _LineSearch(Exception):
-    """The optimizer evaluates the cost itself, so its update cannot be compiled."""
-
-
-def _no_line_search(params: Any) -> Any:
-    raise _LineSearch
-
-
-def minibatch_optimizer(steps: int) -> Any:
-    """θ is a logarithm and Adam's steps ignore the gradient's size, so this rate suits every problem.
-
-    Its memory is short because the cost is flat where a weight is negligible, and momentum would carry θ out there.
-    """
-    import optax
-
-    return optax.adam(optax.cosine_decay_schedule(0.3, steps), b1=0.5, b2=0.7)
+    def _descend(self, criterion: Criterion, theta: np.ndarray) -> Iterator[Step]:
+        optimizer, batch_size, steps = self._method
+        if not self._method.is_bfgs:
+            size = min(batch_size or len(criterion), len(criterion))
+            return follow_optimizer(criterion, theta, optimizer or minibatch_optimizer(steps), size, self._random)
+        earlier, self._descent = self._descent, Descent(criterion, self._order)
+        if earlier is None or earlier.criterion is criterion:
+            return self._descent.steps(theta)
+        # A later round moves only a little, and for the sake of a few plants that a small batch would miss.
+        self._descent.inverse_hessian = earlier.inverse_hessian
+        return self._descent.on(self._descent.batches[-1], theta)
 
 
 def find_footing(criterion: Criterion, plants: np.ndarray) -> np.ndarray:
@@ -145,48 +92,4 @@ def find_footing(criterion: Criterion, plants: np.ndarray) -> np.ndarray:
         for k in np.unique(owners)
     ]
     candidates = [start, *(np.clip(move, lower, upper) for move in moves)]
-    return candidates[np.argmin([failed, *(criterion.score(c, plants).failed.mean() for c in candidates[1:])])]
-
-
-def _first_count(criterion: Criterion, total: int) -> int:
-    wanted = FIRST_BATCH if criterion.aggregate == "mean" else _GROWTH * FIRST_BATCH  # a tail needs more plants
-    return total if total < 1.5 * wanted else wanted
-
-
-@compiled
-def _precondition(state: Any, gradient: Any, theta: Any) -> tuple[Any, Any]:
-    import optax
-
-    return optax.scale_by_lbfgs(_MEMORY).update(gradient, state, theta)
-
-
-def _line_search(
-    criterion: Criterion, plants: np.ndarray, theta: np.ndarray, score: Score, direction: np.ndarray
-) -> tuple[np.ndarray, Score, int]:
-    """A step that meets Wolfe's conditions or is as long as allowed, or the start if there is none.
-
-    optax's line searches trace the objective, which would put it on XLA, and know of neither bounds nor a longest step.
-    """
-    best: tuple[np.ndarray, Score] = (theta, score)
-    evaluations = 0
-    if not score.gradient @ direction < 0:
-        return best[0], best[1], evaluations
-    longest = _LONGEST_STEP / np.max(np.abs(direction))
-    short, long, length = 0.0, np.inf, min(1.0, longest)
-    while evaluations < 6:
-        trial = np.clip(
-            theta + length * direction, np.asarray(criterion.space.lower), np.asarray(criterion.space.upper)
-        )
-        found, evaluations = criterion.score(trial, plants), evaluations + 1
-        slope = score.gradient @ (trial - theta)
-        if found.cost < min(best[1].cost, score.cost + 1e-4 * slope):
-            best, short = (trial, found), length
-            if found.gradient @ (trial - theta) >= 0.9 * slope or length >= longest or long < np.inf:
-                break
-            length = min(4 * length, longest)
-        elif short:
-            break
-        else:
-            parabola = -slope / (2 * (found.cost - score.cost - slope)) if found.cost - score.cost > slope else 0.5
-            long, length = length, length * np.clip(parabola, 0.1, 0.5)
-    return best[0], best[1], evaluations
+    return candidates[np.argmin([found.failed.mean() for found in criterion.probe(candidates, plants)])]

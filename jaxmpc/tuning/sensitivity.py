@@ -20,7 +20,7 @@ from jaxmpc.models.parameters import Element, choose_elements, element_names, re
 from jaxmpc.models.signals import Names, listing
 from jaxmpc.studies.metrics import Metric, column_names, measure
 from jaxmpc.studies.monte_carlo import monte_carlo
-from jaxmpc.tuning.space import Space, Tunables
+from jaxmpc.tuning.space import Space, Tunables, factor_settings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -71,7 +71,7 @@ def sensitivity(
 ) -> Sensitivity:
     """Exact elasticities of a study's metrics, on one plant or on the first `n` of a population.
 
-    By default for every weight and covariance that is not zero, and every plant parameter that is not. Settling time
+    By default for every weight, gain and covariance that is not zero, and every such plant parameter. Settling time
     moves in whole samples and has no derivative; metrics whose mean is zero have no elasticity. A number or a metric
     of your own that has no slope is tried with changes of up to 90 %, and named in a warning if they matter.
     """
@@ -83,10 +83,7 @@ def sensitivity(
     if not len(ok):
         raise ValueError(f"There are no derivatives, as {study.report()}")
     if tunables is None:
-        settings = controller.settings().items()
-        tunables = [
-            k for k, s in settings if s.kind in ("weight", "covariance") and s.value is not None and np.any(s.value)
-        ]
+        tunables = factor_settings(controller) or None
     space, example = Space(controller, tunables), experiment.plants.member(0).params
     elements = choose_elements(example, params, "params")
     if params is None:
@@ -95,7 +92,9 @@ def sensitivity(
     # One forward derivative a run, so that every direction shares one small program.
     directions = np.eye(len(space.labels) + len(elements), dtype=space.lower.dtype)
     values = space.coordinates({name: setting.value for name, setting in controller.settings().items()})
-    is_limit = np.repeat([not block.positive for block in space.blocks], [len(block.labels) for block in space.blocks])
+    is_limit = np.repeat(
+        [not block.by_factors for block in space.blocks], [len(block.labels) for block in space.blocks]
+    )
     directions[:, : len(values)] *= np.where(is_limit, 4 * np.sign(values), 1)  # a limit's θ is a quarter of its size
     question = _Question(space, controller, scenario, elements, experiment.metrics)
 

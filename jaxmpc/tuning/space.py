@@ -11,21 +11,22 @@ from jaxtyping import Array, Float
 
 from jaxmpc.loop.controller import Controller
 from jaxmpc.models import signals
-from jaxmpc.models.settings import Setting
+from jaxmpc.models.settings import Setting, SettingKind
 from jaxmpc.models.signals import Names, PerSignal
 from jaxmpc.numerics.linalg import cholesky, diagonal
 
 Form = Literal["scalar", "diagonal", "full"]
 
 _REACH = np.log(1e6)  # how far a tunable without bounds may go, as the logarithm of a factor
+_BY_FACTORS = ("weight", "covariance", "gain")
 
 
 @dataclasses.dataclass(frozen=True)
 class Tunable:
-    """A setting to tune. Weights and variances change by factors, so those that are zero stay zero.
+    """A setting to tune. Weights, variances and gains change by factors, so they keep their signs and zeros.
 
     Args:
-        name: A weight, covariance, limit or target of the controller, such as "move_weight".
+        name: One of the controller's `settings()`, such as "move_weight".
         form: One number for all signals ("scalar"), one for each ("diagonal"), or correlations too ("full").
         bounds: (lowest, highest) for its values, or for a covariance's variances. Each may be per signal, or None.
         only: Tune just these signals.
@@ -45,10 +46,14 @@ class _Block(NamedTuple):
 
     name: str
     form: Form
-    positive: bool  # it moves by factors, not by steps
+    kind: SettingKind
     movers: tuple[tuple[int, ...], ...]  # the signals that each coordinate moves
     pairs: tuple[tuple[int, int], ...]  # the correlations that further coordinates move
     labels: Names
+
+    @property
+    def by_factors(self) -> bool:
+        return self.kind in _BY_FACTORS
 
 
 class Space(eqx.Module):
@@ -57,11 +62,12 @@ class Space(eqx.Module):
     upper: Float[Array, "theta"]
     steps: tuple[Array | None, ...]  # for each block of limits or targets, what one unit of θ adds to each
 
-    def __init__(self, controller: Controller, tunables: Tunables) -> None:
-        chosen, settings = _as_tunables(tunables), controller.settings()
+    def __init__(self, controller: Controller, tunables: Tunables | None) -> None:
+        settings = controller.settings()
+        chosen = _usual(settings) if tunables is None else _as_tunables(tunables)
         signals.positions(signals.as_names([t.name for t in chosen], "tunables"), tuple(settings), "tunables")
         self.blocks = tuple(_block(tunable, settings[tunable.name]) for tunable in chosen)
-        steps = [None if block.positive else _step_size(controller, block.name) for block in self.blocks]
+        steps = [None if block.by_factors else _step_size(controller, block.name) for block in self.blocks]
         self.steps = tuple(None if step is None else jnp.asarray(step) for step in steps)
         bounds = [
             _bounds(t, settings[t.name], block, step) for t, block, step in zip(chosen, self.blocks, steps, strict=True)
@@ -88,13 +94,29 @@ class Space(eqx.Module):
         found = []
         for block in self.blocks:
             value = np.asarray(values[block.name])
-            sizes = _sizes(value)
-            found += [np.max(sizes[list(group)]) for group in block.movers]
+            sizes = _sizes(block.kind, value)
+            found += [max(sizes[list(group)], key=abs if block.by_factors else float) for group in block.movers]
             found += [value[i, j] / np.sqrt(sizes[i] * sizes[j]) for i, j in block.pairs]
         return np.array(found)
 
     def is_logarithmic(self) -> list[bool]:
-        return [b.positive and k < len(b.movers) for b in self.blocks for k in range(len(b.labels))]
+        return [b.by_factors and k < len(b.movers) for b in self.blocks for k in range(len(b.labels))]
+
+
+def factor_settings(controller: Controller) -> list[str]:
+    """The weights, gains and covariances that a factor would change."""
+    settings = controller.settings().items()
+    return [name for name, s in settings if s.kind in _BY_FACTORS and s.value is not None and _movable(s).any()]
+
+
+def _usual(settings: Mapping[str, Setting]) -> list[Tunable]:
+    """An MPC's two main knobs, or else all that the controller has but its limits."""
+    movable = [name for name, setting in settings.items() if setting.value is not None and _movable(setting).any()]
+    if "move_weight" in settings:
+        return [Tunable(name) for name in ("process_cov", "move_weight") if name in movable] or [Tunable("move_weight")]
+    if own := [Tunable(name, "diagonal") for name in movable if settings[name].kind not in ("lower", "upper")]:
+        return own
+    raise ValueError(f"The controller has no weight, gain or parameter to tune. Its settings are {list(settings)}.")
 
 
 def _as_tunables(tunables: Tunables) -> list[Tunable]:
@@ -107,13 +129,23 @@ def _as_tunables(tunables: Tunables) -> list[Tunable]:
     return [Tunable(item) if isinstance(item, str) else item for item in chosen]
 
 
-def _sizes(value: Any) -> np.ndarray:
-    value = np.asarray(value)
-    return np.diag(value) if value.ndim == 2 else np.atleast_1d(value)
+def _sizes(kind: SettingKind, value: Any) -> np.ndarray:
+    return np.diag(value) if kind == "covariance" and np.ndim(value) == 2 else np.ravel(value)
+
+
+def _movable(setting: Setting) -> np.ndarray:
+    sizes = _sizes(setting.kind, setting.value)
+    return np.isfinite(sizes) & ((sizes != 0) | (setting.kind not in _BY_FACTORS))
+
+
+def _element_names(name: str, setting: Setting) -> Names:
+    """The signals' names, or the indices into an array that has none."""
+    shape = np.shape(setting.value)  # pyright: ignore[reportArgumentType, reportCallIssue]
+    return setting.names or tuple(",".join(map(str, index)) or name for index in np.ndindex(shape))
 
 
 def _block(tunable: Tunable, setting: Setting) -> _Block:
-    name, form, names = tunable.name, tunable.form, setting.names or (tunable.name,)
+    name, form, names = tunable.name, tunable.form, _element_names(tunable.name, setting)
     if form not in ("scalar", "diagonal", "full") or (form == "full" and setting.kind != "covariance"):
         raise ValueError(
             f"`{name}` cannot have the form {form!r}; choose 'scalar', 'diagonal' or, for a covariance, 'full'."
@@ -122,22 +154,16 @@ def _block(tunable: Tunable, setting: Setting) -> _Block:
         raise ValueError(
             f"`{name}` is not set, so there is nothing to tune. Give it a starting value in the controller."
         )
-    sizes, positive = _sizes(setting.value), setting.kind in ("weight", "covariance")
     wanted = names if tunable.only is None else signals.as_names(tunable.only, "only")
-    free = [
-        int(k)
-        for k in sorted(signals.positions(wanted, names, "only"))
-        if (sizes[k] > 0 if positive else np.isfinite(sizes[k]))
-    ]
+    free = [int(k) for k in sorted(signals.positions(wanted, names, "only")) if _movable(setting)[k]]
     if not free:
-        raise ValueError(
-            f"`{name}` is {'zero' if positive else 'infinite'} or empty, so it cannot move. Start from another value."
-        )
-    if form == "scalar" or setting.names is None:
-        return _Block(name, "scalar", positive, (tuple(free),), (), (name,))
+        stuck = "infinite" if np.isinf(setting.value).any() else "zero"
+        raise ValueError(f"`{name}` is {stuck} or empty, so it cannot move. Start from another value.")
+    if form == "scalar" or not np.ndim(setting.value):
+        return _Block(name, "scalar", setting.kind, (tuple(free),), (), (name,))
     pairs = tuple((i, j) for i in free for j in free if j < i and form == "full")
     labels = (*(f"{name}[{names[k]}]" for k in free), *(f"{name}[{names[i]},{names[j]}]" for i, j in pairs))
-    return _Block(name, form, positive, tuple((k,) for k in free), pairs, labels)
+    return _Block(name, form, setting.kind, tuple((k,) for k in free), pairs, labels)
 
 
 def _step_size(controller: Controller, name: str) -> np.ndarray:
@@ -148,9 +174,9 @@ def _step_size(controller: Controller, name: str) -> np.ndarray:
     sizes = [value, None if opposite is None else opposite.value]
     if settings[name].names == model.inputs:
         sizes += [model.u0, model.u_scale]
-    elif name.startswith("x_"):
+    elif name in ("x_min", "x_max"):
         sizes += [model.x0, model.x_scale]
-    elif name.startswith("y_"):
+    elif name in ("y_min", "y_max"):
         sizes += [model.y0, model.y_scale]
     step = np.ones_like(value)
     for size in (np.abs(np.asarray(size)) for size in reversed(sizes) if size is not None):
@@ -159,13 +185,19 @@ def _step_size(controller: Controller, name: str) -> np.ndarray:
 
 
 def _moved(block: _Block, value: Array, theta: Array, step: Array | None) -> Array:
-    n = len(value) if value.ndim else 1
+    is_covariance = block.kind == "covariance" and value.ndim == 2
+    n = len(value) if is_covariance else value.size
     change = (
         np.array([[k in group for group in block.movers] for k in range(n)], value.dtype) @ theta[: len(block.movers)]
     )
-    if value.ndim < 2:
+    if not is_covariance:
         change = change.reshape(value.shape)
-        return value * jnp.exp(change) if step is None else value + step * change
+        if step is None:
+            # An infinite entry, such as the integral time of a loop without integral action, has no slope.
+            finite = jnp.isfinite(value)
+            return jnp.where(finite, jnp.where(finite, value, 0) * jnp.exp(change), value)
+        # A value may be orders of magnitude from its best, so its steps grow.
+        return value + step * (4 * jnp.sinh(change / 4) if block.kind == "value" else change)
     factor = jnp.exp(change / 2)
     if block.pairs:
         # Shear the Cholesky factor, then restore the variances, which have coordinates of their own.
@@ -177,15 +209,23 @@ def _moved(block: _Block, value: Array, theta: Array, step: Array | None) -> Arr
 
 
 def _bounds(tunable: Tunable, setting: Setting, block: _Block, step: np.ndarray | None) -> Float[np.ndarray, "theta 2"]:
-    name, names, sizes = tunable.name, setting.names or (tunable.name,), _sizes(setting.value)
+    name, names, sizes = tunable.name, _element_names(tunable.name, setting), _sizes(setting.kind, setting.value)
     if not isinstance(tunable.bounds, tuple | list) or len(tunable.bounds) != 2:
         raise ValueError(f"`bounds` of `{name}` must be a pair (lowest, highest).")
-    sides = []
-    for bound, sign in zip(tunable.bounds, (-1, 1), strict=True):
-        bound = signals.per_signal(bound, names, f"bounds` of `{name}", sign * np.inf)
-        with np.errstate(all="ignore"):
-            side = np.log(np.maximum(bound, 0) / sizes) if step is None else (bound - sizes) / step
-        sides.append(np.where(sign * side == np.inf, sign * _REACH, side))
+    ends = np.array(
+        [
+            signals.per_signal(bound, names, f"bounds` of `{name}", sign * np.inf)
+            for bound, sign in zip(tunable.bounds, (-1, 1), strict=True)
+        ]
+    )
+    with np.errstate(all="ignore"):
+        sides = np.log(np.maximum(ends / sizes, 0)) if step is None else (ends - sizes) / step.ravel()
+    if step is None:
+        sides = np.where(sizes < 0, sides[::-1], sides)
+    elif block.kind == "value":
+        sides = 4 * np.arcsinh(sides / 4)
+    outward = np.array([[-1], [1]]) * _REACH * (4 if block.kind == "value" else 1)
+    sides = np.where(sides * outward == np.inf, outward, sides)
     rows = [(np.max(sides[0][list(group)]), np.min(sides[1][list(group)])) for group in block.movers]
     if not all(low <= 1e-12 and high >= -1e-12 for low, high in rows):
         raise ValueError(

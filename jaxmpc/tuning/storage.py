@@ -66,8 +66,8 @@ def _value(name: str, entry: Any, setting: Setting) -> Any:
         )
     if setting.names is None or not isinstance(value, list):
         return value
-    if setting.kind in ("lower", "upper"):
-        value = [{"lower": -np.inf, "upper": np.inf}[setting.kind] if v is None else v for v in value]
+    if setting.kind in ("lower", "upper", "gain"):  # a gain such as an integral time may be infinite
+        value = [(-np.inf if setting.kind == "lower" else np.inf) if v is None else v for v in value]
     array, order = signals.numbers(value, name), [stored.index(signal) for signal in setting.names]
     if set(array.shape) != {len(order)}:
         raise ValueError(f"`{name}` has shape {array.shape}, but {len(order)} signals.")

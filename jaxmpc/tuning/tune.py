@@ -1,11 +1,10 @@
 """Find the settings that cost least over a population of plants."""
 
 import dataclasses
-import itertools
 import time
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Literal, get_args
 
 import jax
 import jax.numpy as jnp
@@ -26,10 +25,16 @@ from jaxmpc.models.signals import PerSignal
 from jaxmpc.studies.experiment import Experiment
 from jaxmpc.support.counts import whole_number
 from jaxmpc.support.pytrees import with_fields
-from jaxmpc.tuning import search
-from jaxmpc.tuning.blind import Explorer
-from jaxmpc.tuning.cost import Aggregate, Criterion, Objective
+from jaxmpc.tuning.constraints import Constraints, check, read_constraints, share_to_spare
+from jaxmpc.tuning.cost import Aggregate, Criterion, Score
+from jaxmpc.tuning.derivatives import with_quickest_derivatives
+from jaxmpc.tuning.judging import Objective
+from jaxmpc.tuning.penalty import Penalty
+from jaxmpc.tuning.quasi_newton import FIRST_BATCH, Step
 from jaxmpc.tuning.result import Iterate, Tuning
+from jaxmpc.tuning.runs import Derivatives
+from jaxmpc.tuning.scenarios import alike
+from jaxmpc.tuning.search import Method, Search, find_footing
 from jaxmpc.tuning.space import Space, Tunables
 
 _NOISE_RUNS = 64  # of a single plant
@@ -40,9 +45,10 @@ def tune(
     controller: Controller,
     plants: AbstractModel,
     scenario: Scenario | Sequence[Scenario],
-    tunables: Tunables = ("process_cov", "move_weight"),
+    tunables: Tunables | None = None,
     *,
     objective: Callable[[Run], Any] | None = None,
+    constraints: Constraints | None = None,
     move_price: PerSignal = 0.01,
     aggregate: Aggregate = "mean",
     tail: float = 0.1,
@@ -50,27 +56,34 @@ def tune(
     optimizer: Any = None,
     steps: int = 100,
     batch_size: int | None = None,
+    derivatives: Derivatives | Literal["auto"] = "auto",
     key: PRNGKeyArray | None = None,
     workers: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
 ) -> Tuning:
-    """Tune by exact gradients through the closed loop, and judge the result on plants and noise held back.
+    """Tune by gradient through the closed loop, and judge the result on plants and noise held back.
 
     Args:
         plants: A population from `perturb`, or one plant, which is then run with many draws of noise.
         scenario: One or several; a plant's cost is the mean over them. Give them measurement noise.
         tunables: Names of settings, `Tunable` objects, or a dict from names to "scalar", "diagonal" or "full".
+            By default an MPC's `process_cov` and `move_weight`, or another controller's gains and parameters.
         objective: A JAX function from a `Run` to its cost. By default the mean over the samples of
             ‖w (y − r)‖² + move_price ‖Δu‖² on scaled signals, with w the starting output weights over their largest.
+        constraints: By name, a JAX function of a `Run` that is positive where the run breaks a requirement, and the
+            share of the plants that may: ``{"overflow": (lambda run: run["level"] - 2.0, 0.01)}``. For the
+            controller's own limits, ``{"violated": 0.01}``. The result's `constraints` checks them on unseen plants.
         move_price: One number, or one for each input. Without `scales`, it has to suit the signals' units.
         aggregate: Over the plants: the "mean"; "cvar", the mean of the worst `tail` of them; or "soft_worst",
             a log-mean-exp whose temperature is `tail` times a typical cost at the start.
         validation: The share of the plants to hold back, taken from the end, or a population of its own.
-        optimizer: Any optax optimizer. By default L-BFGS on a growing share of the plants until it converges,
+        optimizer: Any optax optimizer. By default BFGS on a growing share of the plants until it converges,
             or Adam if there is a `batch_size`. Neither needs a learning rate.
-        steps: The most steps to take.
+        steps: The most steps to take, in each of the rounds that `constraints` need.
         batch_size: The plants in a minibatch; all of them by default.
+        derivatives: Exact ones in "forward" or "reverse" mode, or "differences", which are good to about five digits
+            and compile in a fraction of the time. By default the quickest that suits the problem.
         key: The source of the minibatches.
         workers, devices, progress: As in `monte_carlo`.
     """
@@ -83,41 +96,57 @@ def tune(
         raise ValueError(f"`tail` must be a share between 0 and 1, not {tail!r}.")
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError("`optimizer` must be an optax optimizer, such as optax.adam(0.1).")
-    steps = whole_number(steps, "steps")
+    if derivatives not in ("auto", *get_args(Derivatives)):
+        raise ValueError(f"`derivatives` is {derivatives!r}; choose 'auto', 'differences', 'forward' or 'reverse'.")
+    if derivatives == "differences" and signals.float_dtype() != np.float64:
+        raise ValueError("`derivatives='differences'` needs float64; leave the argument out.")
+    batch_size = None if batch_size is None else whole_number(batch_size, "batch_size")
+    method = Method(optimizer, batch_size, whole_number(steps, "steps"))
     seen, unseen = _split(controller, plants, scenarios, validation)
-    goal = _objective(controller, plants, objective, move_price, [*seen, *unseen])
-    criterion = Criterion(Space(controller, tunables), goal, seen, aggregate, tail, workers, devices)
+    space = Space(controller, tunables)
+    blank_runs = [each.blank_run() for each in alike(seen) + alike(unseen)] if objective or constraints else []
+    required = read_constraints(constraints, blank_runs)
+    goal = _objective(controller, plants, objective, move_price, blank_runs)
+    goal = dataclasses.replace(goal, margins=tuple(constraint.margin for constraint in required))
+    criterion = Criterion(space, goal, seen, aggregate, tail, workers, devices)
 
     random = np.random.default_rng(0 if key is None else np.asarray(seed_of(key)))
     order = random.permutation(len(criterion))
-    sample = np.sort(order[: search.FIRST_BATCH])
-    theta = search.find_footing(criterion, sample)
-    criterion = criterion.calibrated(theta, sample)
-    oversights.warn(_overlooked(seen))
-    size = len(order) if batch_size is None else min(whole_number(batch_size, "batch_size"), len(order))
-    if optimizer is None and batch_size is None:
-        walk = Explorer(criterion, order, lambda start: search.grow_batches(criterion, start, order))
+    sample = np.sort(order[:FIRST_BATCH])
+    if derivatives == "auto":
+        runs = method.expected_runs(len(criterion), len(space.labels), bool(required))
+        criterion = with_quickest_derivatives(criterion, sample, runs * sum(each.steps for each in scenarios))
     else:
-        chosen = optimizer or search.minibatch_optimizer(steps)
-        walk = Explorer(criterion, order, lambda start: search.follow_optimizer(criterion, start, chosen, size, random))
+        criterion = dataclasses.replace(criterion, derivatives=derivatives)
+    theta = find_footing(criterion, sample)
+    criterion = penalized = criterion.calibrated(theta, sample)
+    oversights.warn(_overlooked(seen))
+    if required:
+        spared = np.array([share_to_spare(each.allowed, len(criterion), unseen[0].size) for each in required])
+        penalty = Penalty.starting(spared, criterion.score(theta, sample).margins)
+        penalized = dataclasses.replace(criterion, penalty=penalty)
 
-    path, started, iterates = [], time.perf_counter(), walk.steps(theta)
-    with progress_bar(steps, "tuning", progress) as bar:
-        for theta, score, runs in itertools.islice(iterates, steps + 1):
-            path.append(
-                Iterate(
-                    theta, score.cost, len(score.costs), int(score.failed.sum()), runs, time.perf_counter() - started
-                )
-            )
-            bar.set_postfix(cost=f"{score.cost:.4g}", plants=len(score.costs), refresh=False)
-            bar.update(len(path) > 1)
-
-    judge = dataclasses.replace(criterion, experiments=unseen)
-    scores = judge.score(np.zeros_like(theta)), judge.score(theta)
-    tuning = Tuning(criterion, judge, tuple(path), *scores, walk.blind)
-    if not tuning.improved or walk.blind:
+    search = Search(method, order, random)
+    path = _follow(search.steps(penalized, required, theta), method.steps, progress)
+    judge, theta = dataclasses.replace(criterion, experiments=unseen), path[-1].theta
+    before, after = judge.score(np.zeros_like(theta)), judge.score(theta)
+    checks = check(required, criterion.probe([theta], np.sort(order))[0], before, after) if required else ()
+    violations = int(before.violated.sum()), int(after.violated.sum())
+    tuning = Tuning(criterion, judge, path, Score(*before[:4]), Score(*after[:4]), search.blind, checks, violations)
+    if tuning._needs_attention:
         warnings.warn(tuning.verdict, stacklevel=2)
     return tuning
+
+
+def _follow(steps: Iterator[Step], most: int, progress: bool | None) -> tuple[Iterate, ...]:
+    path, started = [], time.perf_counter()
+    with progress_bar(most, "tuning", progress) as bar:
+        for theta, score, runs in steps:
+            seconds = time.perf_counter() - started
+            path.append(Iterate(theta, score.cost, len(score.costs), int(score.failed.sum()), runs, seconds))
+            bar.set_postfix(cost=f"{score.cost:.4g}", plants=len(score.costs), refresh=False)
+            bar.update(len(path) > 1)
+    return tuple(path)
 
 
 def _overlooked(experiments: list[Experiment]) -> list[str]:
@@ -130,7 +159,7 @@ def _overlooked(experiments: list[Experiment]) -> list[str]:
 
 
 def _objective(
-    controller: Controller, plants: AbstractModel, function: Any, move_price: PerSignal, experiments: list[Experiment]
+    controller: Controller, plants: AbstractModel, function: Any, move_price: PerSignal, blank_runs: list[Run]
 ) -> Objective:
     if function is not None and not callable(function):
         raise TypeError("`objective` must be a function from a run to its cost, such as lambda run: run.y.var().")
@@ -142,7 +171,7 @@ def _objective(
         raise ValueError("The controller tracks no output, so there is no default cost. Give an `objective`.")
     price = signals.weights(move_price, plants.inputs, "move_price")
     if function is not None:
-        function = Frozen(function, *((experiment.blank_run(),) for experiment in experiments))
+        function = Frozen(function, *((run,) for run in blank_runs))
     return Objective(function, jnp.asarray(weight / (weight.max() or 1)), price)
 
 

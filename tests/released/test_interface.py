@@ -17,6 +17,8 @@ RELEASED = json.loads((Path(__file__).parent / "files" / "32123cb" / "interface.
 NEVER_SHOWN = {"LinearMPC.cost", "SuccessiveLinearMPC.cost"}
 # (function, argument) whose default gave wrong results and was corrected.
 CORRECTED_DEFAULTS = {("LinearMPC", "violation_price"), ("SuccessiveLinearMPC", "violation_price")}
+# And those that became None, which means what they did for every released controller.
+CORRECTED_DEFAULTS |= {("tune", "tunables")}
 
 
 def test_every_name_is_still_public():

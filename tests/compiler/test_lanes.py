@@ -166,15 +166,15 @@ def test_derivatives_of_nested_loops_and_solves():
 
 
 def test_what_it_cannot_translate_runs_on_xla():
-    def median(x):
-        return jnp.median(x)
+    def spectrum(x):
+        return jnp.abs(jnp.fft.rfft(x))
 
     x = normal(5)
-    batch = Batch(median, (x,), True)
-    assert "sort" in batch.backend
-    np.testing.assert_array_equal(batch.run(), np.median(x, axis=1))
-    with use_backend("lanes"), pytest.raises(Unsupported, match="sort"):
-        compiled(median)(x[0])
+    batch = Batch(spectrum, (x,), True)
+    assert "fft" in batch.backend
+    np.testing.assert_allclose(batch.run(), np.abs(np.fft.rfft(x)), rtol=1e-13)
+    with use_backend("lanes"), pytest.raises(Unsupported, match="fft"):
+        compiled(spectrum)(x[0])
 
 
 def test_structural_zeros_cost_nothing():

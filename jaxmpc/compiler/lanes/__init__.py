@@ -9,7 +9,10 @@ runs on XLA, from the same trace. docs/compiler.md has the rules that it keeps.
     scalars.py       operations on one element, with their simplifications
     arrays.py        operations on many elements, unrolled or as loops
     tiles.py         large matrix products
-    arithmetic.py, indexing.py, control.py    the rules for JAX's primitives
+    arithmetic.py, indexing.py, control.py, factorizations.py, sorting.py    the rules for JAX's primitives
+    definitions.py, orthogonal.py    other primitives, as JAX functions of those
+    expansion.py     puts such functions in their primitives' places
+    origin.py        finds the user's line behind an equation
     parameters.py    what the rules know of each primitive's parameters
     carry.py         the update of a loop's carry
     interpreter.py   walks a jaxpr
@@ -20,8 +23,9 @@ runs on XLA, from the same trace. docs/compiler.md has the rules that it keeps.
 """
 
 from jaxmpc.compiler.lanes.code import Unsupported
+from jaxmpc.compiler.lanes.expansion import require_rules
 from jaxmpc.compiler.lanes.interpreter import equations
 from jaxmpc.compiler.lanes.kernel import Kernel, native_width
 from jaxmpc.compiler.lanes.parameters import fusible
 
-__all__ = ["Kernel", "Unsupported", "equations", "fusible", "native_width"]
+__all__ = ["Kernel", "Unsupported", "equations", "fusible", "native_width", "require_rules"]

@@ -49,6 +49,20 @@ def _quotient(name: str) -> Operation:
     return divide
 
 
+def _shift(name: str, kind: str) -> Operation:
+    """On the bits as signed ("i") or unsigned ("u"). LLVM leaves a shift by the whole width undefined; XLA does not."""
+
+    def shift(code: Arrays, dtype: np.dtype, a: Node, count: Node) -> Node:
+        bits, unsigned = np.dtype(f"{kind}{dtype.itemsize}"), np.dtype(f"u{dtype.itemsize}")
+        count, most = code.convert(dtype, unsigned, count), code.constant(8 * dtype.itemsize - 1, unsigned)
+        bounded = code.convert(unsigned, bits, code.extreme(False, unsigned, count, most))
+        shifted = code.convert(bits, dtype, code.binary(name, bits, code.convert(dtype, bits, a), bounded))
+        defined = code.true if kind == "i" else code.binary("le", unsigned, count, most)
+        return code.select(dtype, defined, shifted, code.constant(0, dtype))
+
+    return shift
+
+
 def _absolute(code: Arrays, dtype: np.dtype, a: Node) -> Node:
     return (
         code.intrinsic("fabs", dtype, a) if dtype.kind == "f" else code.extreme(True, dtype, a, code.negate(dtype, a))
@@ -100,10 +114,13 @@ _OPERATIONS: dict[str, Operation] = {
     **{name: _intrinsic(name) for name in ("sqrt", "floor", "ceil")},
     **{name: _library(name) for name in ("exp", "exp2", "expm1", "log", "log2", "log1p", "cbrt", "erf", "erfc")},
     **{name: _library(name) for name in ("sin", "cos", "tan", "asin", "acos", "atan", "atan2")},
-    **{name: _library(name) for name in ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")},
+    **{name: _library(name) for name in ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "lgamma")},
     "add_any": _binary("add"),
     "div": _quotient("div"),
     "rem": _quotient("rem"),
+    "shift_left": _shift("shl", "u"),
+    "shift_right_logical": _shift("shr", "u"),
+    "shift_right_arithmetic": _shift("shr", "i"),
     "gt": lambda code, dtype, a, b: code.binary("lt", dtype, b, a),
     "ge": lambda code, dtype, a, b: code.binary("le", dtype, b, a),
     "lt_to": _nan_last("lt"),
@@ -163,19 +180,34 @@ def _elementwise(code: Arrays, equation: Equation, *operands: np.ndarray) -> np.
     return apply(code, equation.primitive.name, dtype, *operands, result=result)
 
 
-@rule("multiply_add")
-def _multiply_add(code: Arrays, equation: Equation, rest: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """rest ± a b in one pass, rounded twice unless it is `fusible`. The interpreter makes it of two equations."""
-    dtype, (rows, shape) = dtype_of(equation.outvars[0]), as_rows([rest, a, b])
-    subtracts = equation.primitive.name == "sub"
+def add_product(
+    code: Arrays, name: str, dtype: np.dtype, rest: np.ndarray, a: np.ndarray, b: np.ndarray, fused: bool = False
+) -> np.ndarray:
+    """rest ± a b in one pass, where `name` is "add" or "sub"."""
+    rows, shape = as_rows([rest, a, b])
 
     def both(rest: Node, a: Node, b: Node) -> Node:
-        if equation.params["fusible"]:
-            return code.multiply_add(dtype, code.negate(dtype, a) if subtracts else a, b, rest)
-        return code.binary(equation.primitive.name, dtype, rest, code.binary("mul", dtype, a, b))
+        if fused:
+            return code.multiply_add(dtype, code.negate(dtype, a) if name == "sub" else a, b, rest)
+        return code.binary(name, dtype, rest, code.binary("mul", dtype, a, b))
 
     work = None if code.is_few(len(rows)) else ~np.any(code.is_zero(rows[:, 1:], dtype), axis=1)
     return code.each_row(both, dtype, rows, [dtype] * 3, work).reshape(shape)
+
+
+@rule("multiply_add")
+def _multiply_add(code: Arrays, equation: Equation, rest: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Rounded twice unless it is `fusible`. The interpreter makes it of two equations."""
+    dtype = dtype_of(equation.outvars[0])
+    return add_product(code, equation.primitive.name, dtype, rest, a, b, equation.params["fusible"])
+
+
+@rule("bitcast_convert_type")
+def _bitcast(code: Arrays, equation: Equation, a: np.ndarray) -> np.ndarray:
+    source, target = dtype_of(equation.invars[0]), dtype_of(equation.outvars[0])
+    if source.itemsize != target.itemsize or BOOL in (source, target):
+        raise Unsupported("it reinterprets bits as a type of another size")
+    return code.each(functools.partial(code.reinterpret, source, target), target, [a], [source])
 
 
 @rule("convert_element_type")

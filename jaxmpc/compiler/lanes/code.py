@@ -30,6 +30,14 @@ _STALE = "a loop's carry is read while it is being overwritten"
 class Unsupported(Exception):
     """The function needs something that the lane compiler lacks."""
 
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason)
+        self.equations: list[Any] = []  # the one that needs it, and then those around it
+
+
+class TooLong(Unsupported):
+    """No one operation is to blame."""
+
 
 def is_constant(node: Any) -> Any:
     return (node < 0) & (node & 1 == 1)
@@ -123,7 +131,7 @@ class Code:
         """Add an instruction whose result is an element."""
         self.registers += 1
         if len(self.lines) > _MOST_LINES:
-            raise Unsupported("it is too long")
+            raise TooLong("it is too long")
         self.lines.append(f"%v{self.registers} = {instruction}")
         return -2 * self.registers
 

@@ -21,13 +21,6 @@ def _call(code: Arrays, equation: Equation, *operands: np.ndarray) -> list[np.nd
     return interpret(code, params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"], operands)
 
 
-@rule("custom_linear_solve")
-def _linear_solve(code: Arrays, equation: Equation, *operands: np.ndarray) -> list[np.ndarray]:
-    matvec, vecmat, solve, _ = lengths = tuple(equation.params["const_lengths"])
-    own = operands[matvec + vecmat : matvec + vecmat + solve]
-    return interpret(code, equation.params["jaxprs"].solve, own + operands[sum(lengths) :])
-
-
 @rule("platform_index")
 def _platform(code: Arrays, equation: Equation) -> Node:
     platforms = equation.params["platforms"]

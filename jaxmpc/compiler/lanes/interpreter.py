@@ -66,7 +66,11 @@ def interpret(code: Arrays, closed: Any, operands: Sequence[np.ndarray]) -> list
             for k in _written_zeros(equation):
                 if not np.all(is_constant(operands[1 - k])):
                     operands[k] = np.array(code.opaque(dtype_of(equation.invars[k]), int(operands[k])))
-            results = _apply(code, equation, operands)
+            try:
+                results = _apply(code, equation, operands)
+            except Unsupported as reason:
+                reason.equations.append(equation)
+                raise
         for variable, result in zip(equation.outvars, results, strict=True):
             result, shape = np.asarray(result, np.int64), shape_of(variable)
             nodes[variable] = result if result.shape == shape else np.broadcast_to(result, shape)
@@ -101,14 +105,6 @@ def equations(closed: Any, seen: set[int] | None = None) -> Iterator[JaxprEqn]:
                 if hasattr(inner, "eqns") and id(inner) not in seen:
                     seen.add(id(inner))
                     yield from equations(inner, seen)
-
-
-def require_rules(closed: Any) -> None:
-    """Refuse at once a jaxpr with a primitive that has no rule, or a parameter that its rule does not know."""
-    for equation in equations(closed):
-        if equation.primitive.name not in RULES:
-            raise Unsupported(f"it uses the operation `{equation.primitive.name}`")
-        known_parameters(equation)
 
 
 def _written_zeros(equation: JaxprEqn) -> list[int]:

@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmpc.compiler.lanes import arithmetic, control, indexing  # noqa: F401  (they register their rules)
+from jaxmpc.compiler.lanes import arithmetic, control, factorizations, indexing, sorting  # noqa: F401  (their rules)
 from jaxmpc.compiler.lanes.arrays import Arrays
 from jaxmpc.compiler.lanes.cache import Translation, cached
 from jaxmpc.compiler.lanes.code import BOOL, stored_dtype
-from jaxmpc.compiler.lanes.interpreter import dtype_of, interpret, require_rules, shape_of
+from jaxmpc.compiler.lanes.expansion import expanded
+from jaxmpc.compiler.lanes.interpreter import dtype_of, interpret, shape_of
 from jaxmpc.compiler.lanes.native import compile_text, host, load_function
+from jaxmpc.compiler.lanes.origin import naming_the_source
 
 
 def native_width() -> int:
@@ -34,14 +36,26 @@ class _Place(NamedTuple):
         return lanes.reshape(*memory.shape[:-2], *self.shape, width)
 
 
+class Interface(NamedTuple):
+    """What another caller of a kernel's native function must know. Sizes are in slots."""
+
+    function: Any
+    translation: Translation
+    arguments: list[_Place]
+    results: list[_Place]
+    in_size: int
+    out_size: int
+
+
 class Kernel:
     """Runs `width` problems at a time. `batched` tells which arguments differ between problems.
 
     Raises `Unsupported` if the jaxpr cannot be translated. Any number of threads may call one kernel.
     """
 
+    @naming_the_source()
     def __init__(self, jaxpr: Any, batched: Sequence[bool], width: int) -> None:
-        require_rules(jaxpr)
+        jaxpr = expanded(jaxpr)
         variables = getattr(jaxpr, "jaxpr", jaxpr)
         self.width, self.batched = width, list(batched)
         order = sorted(range(len(batched)), key=lambda k: not batched[k])  # the batched ones lie first
@@ -53,6 +67,11 @@ class Kernel:
         self.instructions = int(found.instructions)
         self._function = load_function(found.native.tobytes())
         self._local = threading.local()
+
+    @property
+    def interface(self) -> Interface:
+        sizes = self._in_size, self._out_size
+        return Interface(self._function, self._translation, self._arguments, self._results, *sizes)
 
     def call_one(self, arguments: Sequence[Any]) -> list[np.ndarray]:
         """For a kernel of width 1 without batched arguments."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 from jax.extend.core import JaxprEqn
-from jax.lax import GatherScatterMode, Precision
+from jax.lax import AccuracyMode, GatherScatterMode, Precision
 
 from jaxmpc.compiler.lanes.code import Unsupported
 
@@ -26,12 +26,14 @@ _KNOWN = {
     "checkpoint remat2": ("jaxpr", "prevent_cse differentiated policy"),
     "custom_jvp_call": ("call_jaxpr", "jvp_jaxpr_fun num_consts symbolic_zeros"),
     "custom_vjp_call": ("call_jaxpr", "fwd_jaxpr_thunk bwd out_trees num_consts symbolic_zeros"),
-    "custom_linear_solve": ("const_lengths jaxprs", ""),
     "platform_index": ("platforms", ""),
     "cond": ("branches", "branches_platforms"),
     "while": ("cond_jaxpr cond_nconsts body_jaxpr body_nconsts", ""),
     "scan": ("jaxpr length reverse num_consts num_carry", "ft_in ft_out linear unroll _split_transpose"),
     "convert_element_type": ("", "new_dtype weak_type"),
+    "bitcast_convert_type": ("", "new_dtype"),
+    "triangular_solve": ("left_side lower transpose_a unit_diagonal", "conjugate_a"),
+    "sort": ("dimension num_keys", "is_stable"),
     "integer_pow": ("y", ""),
     "round": ("rounding_method", ""),
     "reduce_sum reduce_prod reduce_max reduce_min reduce_and reduce_or": ("axes", ""),
@@ -86,6 +88,8 @@ def known_parameters(equation: JaxprEqn) -> dict[str, Any]:
     for key, value in params.items():
         if key in _READ.get(name, ()):
             read[key] = value
+        elif key == "accuracy" and isinstance(value, AccuracyMode):
+            continue  # the library's functions are as accurate as XLA's best; a stated tolerance is declined
         elif value is not None and key not in _IGNORED.get(name, ()) and key not in _PLACEMENT.split():
             raise Unsupported(f"it uses `{name}` with the parameter `{key}`")
     if read.get("mode", _MODES[0]) not in _MODES:

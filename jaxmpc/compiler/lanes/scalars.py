@@ -29,6 +29,7 @@ _BINARY: dict[str, tuple[Callable[..., Any], str, str, str]] = {
     "or": (operator.or_, "", "or", "or"),
     "xor": (operator.xor, "", "xor", "xor"),
     "shl": (operator.lshift, "", "shl", "shl"),
+    "shr": (operator.rshift, "", "ashr", "lshr"),
 }
 _COMPARISONS: dict[str, tuple[Callable[..., Any], str, str, str]] = {
     "eq": (operator.eq, "fcmp oeq", "icmp eq", "icmp eq"),
@@ -142,6 +143,12 @@ class Scalars(Code):
             cast = "trunc" if target.itemsize < source.itemsize else "bitcast"
         return self._once((target, a), lambda: f"{cast} {self._operand(a, source)} to {self.type(target)}")
 
+    def reinterpret(self, source: np.dtype, target: np.dtype, a: Node) -> Node:
+        """The same bits, as another type of the same size."""
+        if is_constant(a) and not np.isnan(value := self.value(a).view(target)):  # a NaN's text loses bits
+            return self.constant(value, target)
+        return self._once(("bits", target, a), lambda: f"bitcast {self._operand(a, source)} to {self.type(target)}")
+
     def fetch(self, dtype: np.dtype, slot: Node) -> Node:
         """Load from a slot that differs from lane to lane."""
         stored, integers, pointers = stored_dtype(dtype), self.type(INDEX), f"<{self.width} x ptr>"
@@ -165,7 +172,7 @@ class Scalars(Code):
         operands = tuple(self.convert(dtype, DOUBLE, a) for a in operands)
         if name == "exp":
             return self.convert(DOUBLE, dtype, self._exp(*operands))
-        if all(map(is_constant, operands)):
+        if all(map(is_constant, operands)) and name != "lgamma":  # Python has an lgamma of its own
             return self.constant(_library_value(name, *map(self.value, operands)), dtype)
 
         def lane_by_lane() -> str:

@@ -18,7 +18,7 @@ def flags_of(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> 
     """From arguments to their flags. What a process file may have set, such as `steps`, counts only if it was given."""
     return {
         action.dest: next(flag for flag in action.option_strings if flag.startswith("--"))
-        for action in parser._actions
+        for action in reversed(parser._actions)  # so that --header wins over --no-header
         if action.option_strings and action.dest in arguments
         if "process" not in arguments or action.dest in READING or getattr(arguments, action.dest) != action.default
     }

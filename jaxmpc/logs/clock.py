@@ -1,124 +1,170 @@
-"""The time of each row of a table, in the model's unit."""
+"""Which column of a table is the time, and what it says."""
 
 import re
 from collections.abc import Collection
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jaxmpc.logs.cells import SECONDS, TIME_TITLES, is_time_title
 from jaxmpc.logs.columns import find_column, key_of, split_unit
 from jaxmpc.logs.read import place_of
-from jaxmpc.logs.stamps import mostly_dates, read_clock, read_dates
+from jaxmpc.logs.stamps import CLOCK, DATE, mostly, read_clock, read_dates
+from jaxmpc.logs.zones import Where, localize
 from jaxmpc.models import signals
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_SECONDS = {
-    **dict.fromkeys(("us", "µs", "μs"), 1e-6),
-    **dict.fromkeys(("ms", "msec", "millis", "millisecond", "milliseconds"), 1e-3),
-    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
-    **dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0),
-    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
-    **dict.fromkeys(("d", "day", "days"), 86400.0),
-}
-_NAMES = ("time", "timestamp", "datetime", "date/time", "elapsed time", "elapsed", "t", "zeit", "temps", "tiempo")
-_NAMES += (*(f"{stem}_{unit}" for stem in ("time", "elapsed") for unit in _SECONDS), "seconds", "minutes", "date")
-_DAY = 86400.0
-_SHORT_CLOCK = re.compile(r"\d+:\d\d")
+_HOUR, _DAY = 3600.0, 86400.0
+_ONE_COLON = re.compile(r"(\d+):\d\d([.,]\d+)?")
+
+
+class Times(NamedTuple):
+    values: np.ndarray  # numbers keep their origin; dates and clock times count from the earliest
+    seconds: float | None  # in their unit, if that is known
+    start: Any = None  # the earliest timestamp
 
 
 def find_time(frame: "pd.DataFrame", chosen: dict[str, Any], taken: Collection[int], source: str) -> int | None:
     """The position of the time column, or None if each row is a sample."""
-    header = ["" if k in taken else title for k, title in enumerate(frame.columns)]
     if "time" in chosen and chosen["time"] is None:
         return None
-    place = find_column(header, chosen.get("time", _NAMES), source)
-    if place is None and "time" not in chosen:
-        dated = [k for k in range(len(header)) if k not in taken and _holds_dates(frame.iloc[:, k])]
-        if len(dated) == 1 or len(taken) == len(header):
-            return dated[0] if dated else None
+    free = [k for k in range(frame.shape[1]) if k not in taken and frame.iloc[:, k].notna().any()]
+    if "time" in chosen:
+        header = ["" if k in taken else title for k, title in enumerate(frame.columns)]
+        place = find_column(header, chosen["time"], "time", source)
+    elif free:
+        place = _likely_time(frame, free, source)
+    elif any(is_time_title(str(title)) for k, title in enumerate(frame.columns) if k not in taken):
+        place = None  # it is there, but empty
+    else:
+        return None
     if place is None:
         raise ValueError(
-            f"{source} has no column called {chosen.get('time', 'time')!r}; its header has "
-            f"{signals.listing(frame.columns)}. Name it with columns={{'time': ...}}, or None if each row is a sample."
+            f"{source} has no column called {chosen.get('time', 'time')!r} that holds times; its header has "
+            f"{signals.listing(frame.columns)}. Name the time column, as in `columns={{'time': 'its title'}}`, or give "
+            "`columns={'time': None}` if each row is a sample."
         )
     return place
 
 
-def row_times(
-    frame: "pd.DataFrame", place: int, dt: float | None, wanted: str | None, time_unit: str | None, free: bool
-) -> tuple[np.ndarray, str | None]:
-    """Numbers keep their origin; dates and clock times count from the earliest. No row may lack a time."""
+def read_times(frame: "pd.DataFrame", place: int, time_unit: str | None, dt_seconds: float | None) -> Times:
+    """No row may lack a time. `dt_seconds` helps to tell hh:mm from mm:ss."""
     column, title = frame.iloc[:, place], frame.columns[place]
+
+    def where(row: int) -> str:
+        return f"{place_of(frame, row)}, column {title!r}"
+
     if column.isna().any():
         raise ValueError(f"{place_of(frame, int(np.argmax(column.isna())))}: the row has values, but no {title!r}.")
-    if time_unit is not None and key_of(time_unit) not in _SECONDS:
-        raise ValueError(f"`time_unit` is {time_unit!r}; choose 'ms', 's', 'min', 'h' or 'd'.")
-    if column.dtype.kind in "iuf":
-        times, unit = column.to_numpy(float), _SECONDS.get(key_of(time_unit or _stated_unit(frame, title)))
-    else:
-        times, unit = _seconds(frame, place), 1.0
-    if not np.all(np.isfinite(times)):
-        raise ValueError(f"{place_of(frame, int(np.argmin(np.isfinite(times))))}: {title!r} is not finite.")
-    steps = np.abs(np.diff(times))
-    if free and (wanted is None or unit is None):
-        return times, wanted or {1e-6: "us", 1e-3: "ms", 1: "s", 60: "min", 3600: "h", 86400: "d"}.get(unit or 0)
-    dt = dt or 1.0
-    spacing = float(np.median(steps[steps > 0])) if np.any(steps > 0) else dt
-    own = _SECONDS.get(key_of(wanted or ""))
-    if column.dtype.kind == "O" and _SHORT_CLOCK.fullmatch(str(column.iloc[0])) and spacing > 10 * dt * (own or 1):
-        raise ValueError(f"{place_of(frame, 0)}: {column.iloc[0]!r} may be hh:mm or mm:ss. Save the time as hh:mm:ss.")
-    if unit is not None and own is not None:
-        return times * (unit / own), wanted
+    if column.dtype.kind == "m":
+        return Times(column.dt.total_seconds().to_numpy(float), 1.0)
+    if holds_dates(column):
+        return _since_earliest(_stamps(frame, place, where), frame, where)
+    if column.dtype.kind not in "iuf":
+        return _clock_times(frame, place, SECONDS.get(key_of(time_unit)), dt_seconds, where)
+    values = column.to_numpy(float)
+    if not np.all(np.isfinite(values)):
+        raise ValueError(f"{place_of(frame, int(np.argmin(np.isfinite(values))))}: {title!r} is not finite.")
+    return Times(values, SECONDS.get(key_of(time_unit or _stated_unit(frame, title))))
 
-    # One side has not said its unit. The two are taken to be the same, unless the spacing speaks against that.
-    ratio = spacing / dt
-    if unit is not None:
-        plausible = 0.1 <= ratio <= 10 or (unit == 1 and 1e-3 < ratio < 1)
-        remedy = "Give the model's unit of time, as in units={'time': 'min'}."
-    else:
-        fits_seconds = own not in (None, 1.0) and ratio > 10 and 0.09 <= ratio / (own or 1) <= 11
-        plausible = 5e-4 < ratio < 500 and not fits_seconds
-        remedy = "Give the column's `time_unit`: 'ms', 's', 'min', 'h', or 'd' for a spreadsheet's serial dates."
-        remedy += "" if own else " Give the model's too, as in units={'time': 's'}."
-    if not plausible and not (time_unit and unit == 1 and own is None):
-        raise ValueError(
-            f"{place_of(frame, min(1, len(frame) - 1))}: {title!r} moves by {spacing:.3g} a row, but the model's dt is "
-            f"{dt:g}, so their units may differ. {remedy}"
-        )
-    return times, wanted
+
+def holds_dates(column: "pd.Series") -> bool:
+    """As timestamps, as text, or as numbers such as 20240305100000."""
+    if column.dtype.kind in "iuf":
+        return column.notna().any() and mostly(DATE, _text(column.dropna()[:20], digits=True))
+    return column.dtype.kind == "M" or mostly(DATE, _text(column.dropna()[:200]))
+
+
+def usual_step(times: np.ndarray) -> float | None:
+    steps = np.abs(np.diff(times))
+    return float(np.quantile(steps[steps > 0], 0.5, method="lower")) if np.any(steps > 0) else None
+
+
+def _likely_time(frame: "pd.DataFrame", free: list[int], source: str) -> int | None:
+    """By its title, unless what it holds speaks against that; or else the only column of dates or of clock times."""
+    header = [title if k in free and _may_be_time(frame.iloc[:, k], title) else "" for k, title in enumerate(frame)]
+    place = find_column(header, TIME_TITLES, "time", source)
+    dated = [k for k in free if holds_dates(frame.iloc[:, k])]
+    clocks = [k for k in free if frame.dtypes.iloc[k].kind == "O" and mostly(CLOCK, _text(frame.iloc[:200, k]))]
+    if place is None or place in dated:
+        dated = dated if place is None else [place]
+        if len(clocks) == 1 and all(_whole_days(_stamps(frame, k, str)) for k in dated):
+            return clocks[0]
+        return dated[0] if len(dated) == 1 else None
+    unit = SECONDS.get(key_of(_stated_unit(frame, frame.columns[place])))
+    if len(dated) == 1 and unit and frame.dtypes.iloc[place].kind in "iuf":
+        stamps, numbers = _stamps(frame, dated[0], str), frame.iloc[:, place]
+        span, claimed = (stamps.max() - stamps.min()).total_seconds(), unit * (numbers.max() - numbers.min())
+        if stamps.nunique() > 2 and not _whole_days(stamps) and not 0.4 * span < claimed < 2.5 * span:
+            return dated[0]  # WinCC's Time_ms, for one, counts millionths of a day
+    return place
+
+
+def _may_be_time(column: "pd.Series", title: Any) -> bool:
+    """T is more often a temperature. It counts with a unit of time, or if it rises from zero or in even steps."""
+    name, unit = split_unit(title)
+    if key_of(name) != "t" or key_of(unit) in SECONDS or column.dtype.kind not in "iuf":
+        return True
+    if name.strip() == "t" and not unit:
+        return True
+    values = column.dropna().to_numpy(float)
+    steps = np.diff(values)
+    even = len(steps) >= 10 and np.ptp(steps) < 0.2 * steps.mean()
+    return not unit and bool(np.all(steps > 0) and (values[0] == 0 or even))
 
 
 def _stated_unit(frame: "pd.DataFrame", title: Any) -> str:
     below = frame.attrs.get("units", {}).get(title, "").strip("()[]")
-    return split_unit(title)[1] or below or str(title).replace(" ", "_").rpartition("_")[2]
+    last = re.split(r"[ _/]|(?<=[a-z])(?=[A-Z])|^time(?=.)", str(title))[-1]
+    return split_unit(title)[1] or below or ("s" if title == "X_Value" else last)
 
 
-def _text(column: "pd.Series") -> np.ndarray:
-    return np.array([str(cell).strip() for cell in column], np.dtypes.StringDType())
+def _text(column: "pd.Series", digits: bool = False) -> np.ndarray:
+    cells = [str(cell).strip() for cell in column]
+    if digits:
+        day = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d"
+        cells = [re.sub(rf"^({day})(\d\d)(\d\d)(\d\d)?(?:\.0)?$", r"\1 \2:\3:\4", cell).rstrip(":") for cell in cells]
+    return np.array(cells, np.dtypes.StringDType())
 
 
-def _holds_dates(column: "pd.Series") -> bool:
-    return column.dtype.kind == "M" or (column.dtype.kind == "O" and mostly_dates(_text(column.dropna()[:200])))
+def _stamps(frame: "pd.DataFrame", place: int, where: Where) -> "pd.Series":
+    column = frame.iloc[:, place].dropna()
+    if column.dtype.kind == "M":
+        return column
+    return read_dates(_text(column, column.dtype.kind != "O"), None, frame.attrs.get("timezone"), where)[0]
 
 
-def _seconds(frame: "pd.DataFrame", place: int) -> np.ndarray:
-    column = frame.iloc[:, place]
+def _whole_days(stamps: "pd.Series") -> bool:
+    return bool((stamps == stamps.dt.normalize()).all())
 
-    def where(row: int) -> str:
-        return f"{place_of(frame, row)}, column {frame.columns[place]!r}"
 
-    if column.dtype.kind == "m":
-        return column.dt.total_seconds().to_numpy(float)
-    if _holds_dates(column):
-        stamps = column if column.dtype.kind == "M" else read_dates(_text(column), None, where)[0]
-        return (stamps - stamps.min()).dt.total_seconds().to_numpy(float)
-    seconds = read_clock(_text(column), where)
-    dates = [k for k in range(frame.shape[1]) if k != place and _holds_dates(frame.iloc[:, k])]
-    days = _seconds(frame, dates[0]) if len(dates) == 1 else np.full(1, np.nan)
-    if np.all(days % _DAY == 0):
-        seconds += days
-    else:  # a clock that falls by more than half a day has passed midnight
-        seconds += _DAY * np.cumsum(np.diff(seconds, prepend=seconds[0]) < -_DAY / 2)
-    return seconds - seconds.min()
+def _since_earliest(stamps: "pd.Series", frame: "pd.DataFrame", where: Where) -> Times:
+    if stamps.dt.tz is None and "timezone" in frame.attrs:
+        stamps = localize(stamps, frame.attrs["timezone"], where)
+    return Times((stamps - stamps.min()).dt.total_seconds().to_numpy(float), 1.0, stamps.min())
+
+
+def _clock_times(frame: "pd.DataFrame", place: int, unit: float | None, dt: float | None, where: Where) -> Times:
+    """Joined to a column of days if there is one. A clock that falls by over half its round has started another."""
+    cells = _text(frame.iloc[:, place])
+    short = _ONE_COLON.fullmatch(cells[0])
+    minutes_first = short is not None and (short[2] is not None or unit == 1)
+    seconds = read_clock(cells, minutes_first, where)
+    dates = [k for k in range(frame.shape[1]) if k != place and holds_dates(frame.iloc[:, k])]
+    days = _stamps(frame, dates[0], where) if len(dates) == 1 and frame.iloc[:, dates[0]].notna().all() else None
+    if days is not None and _whole_days(days) and not minutes_first:
+        return _since_earliest(days.dt.tz_localize(None) + np.rint(seconds * 1e6).astype("m8[us]"), frame, where)
+    doubtful = dt is None or (usual_step(seconds) or 0) > 10 * dt or seconds.max() > _DAY
+    if short and not minutes_first and unit is None and doubtful:
+        raise ValueError(
+            f"{where(0)}: {cells[0]!r} may be hh:mm or mm:ss. Give `time_unit='min'` for the first, "
+            "or `time_unit='s'` for the second."
+        )
+    turn = _HOUR if minutes_first else _DAY
+    if seconds.max() <= turn:
+        steps = np.diff(seconds, prepend=seconds[0])
+        backwards = np.sum(steps < 0) > max(np.sum(steps > 0), 1)
+        seconds += -turn * np.cumsum(steps > turn / 2) if backwards else turn * np.cumsum(steps < -turn / 2)
+    return Times(seconds - seconds.min(), 1.0)

@@ -38,31 +38,39 @@ def by_signal(columns: Columns | None, names: Names) -> dict[str, Any]:
     return dict(columns)
 
 
-def find_column(header: Sequence[Any], wanted: Any, source: str) -> int | None:
-    """The column of that name: exactly, or else but for case and spaces, or else but for a unit in brackets."""
+def find_column(header: Sequence[Any], wanted: Any, signal: str, source: str) -> int | None:
+    """The column of that name: exactly, or but for case and spaces, or but for a unit, or else as in "column 3"."""
+    forms = [list(map(form, header)) for form in (str, key_of, lambda title: key_of(split_unit(title)[0]))]
     for name in _options(wanted):
-        for form in (str, key_of, lambda title: key_of(split_unit(title)[0])):
-            found = [k for k, title in enumerate(header) if form(title) == (str(name) if form is str else key_of(name))]
+        for titles, key in zip(forms, (str(name), key_of(name), key_of(name)), strict=True):
+            found = [k for k, title in enumerate(titles) if title == key]
             if len(found) > 1:
-                titles = " and ".join(f"{k + 1} ({header[k]!r})" for k in found)
-                raise ValueError(f"{source}: columns {titles} could each be {name!r}. Rename one, or use `columns`.")
+                both = " and ".join(f"{k + 1} ({header[k]!r})" for k in found)
+                raise ValueError(
+                    f"{source}: columns {both} could each be {name!r}. "
+                    f"Choose one by its number, as in `columns={{{signal!r}: 'column {found[0] + 1}'}}`."
+                )
             if found:
                 return found[0]
+        if (number := re.fullmatch(r"column(\d+)", key_of(name))) and 0 < int(number[1]) <= len(header):
+            return int(number[1]) - 1
     return None
 
 
-def match_columns(header: Sequence[Any], names: Names, chosen: dict[str, Any], source: str) -> dict[str, int]:
+def match_columns(
+    header: Sequence[Any], names: Names, chosen: dict[str, Any], source: str, kind: str = "header has"
+) -> dict[str, int]:
     """The position of each signal that has a column."""
     places = {}
     for name in names:
         wanted = chosen.get(name, name)
-        place = None if wanted is None else find_column(header, wanted, source)
+        place = None if wanted is None else find_column(header, wanted, name, source)
         if place is not None:
             places[name] = place
         elif wanted is not None:
             called = "" if wanted == name else f" called {' or '.join(map(repr, _options(wanted)))}"
             raise ValueError(
-                f"{source} has no column{called} for {name!r}; its header has {signals.listing(header)}. "
+                f"{source} has no column{called} for {name!r}; its {kind} {signals.listing(header[:60])}. "
                 f"Say which it is, as in `columns={{{name!r}: 'its title'}}`, "
                 f"or give `columns={{{name!r}: None}}` if it was not logged."
             )

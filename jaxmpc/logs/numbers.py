@@ -12,6 +12,7 @@ MISSING = (
     *("", "-", "--", "---", "–", "—", "?", "na", "n/a", "n.a.", "nan", "-nan", "nat", "<na>", "null", "none"),
     *("#n/a", "#nv", "#div/0!", "#value!", "#wert!", "#num!", "#ref!", "#name?", "#null!"),
     *("bad", "bad input", "no data", "i/o timeout", "comm fail"),  # as process historians write
+    *("calc failed", "intf shut", "shutdown", "scan off", "pt created", "not connect", "configure"),
 )
 _SPACES = " '’"
 
@@ -45,6 +46,16 @@ def missing_cells(cells: np.ndarray, words: Iterable[str]) -> np.ndarray:
     if own:
         absent |= np.array([cell.casefold() in own for cell in cells.tolist()], bool)
     return absent
+
+
+def sentinels(words: Iterable[str]) -> list[float]:
+    """The words that are numbers, so that "-9999" also stands for -9999.0."""
+    return [_value(word, "." if _NUMBER["."].fullmatch(word) else ",") for word in map(_plain, words)]
+
+
+def is_number(cell: str) -> bool:
+    """Under either decimal mark, but not with one at its end, which is more likely a separator."""
+    return not cell.endswith(",") and any(number.fullmatch(cell.lower()) for number in _NUMBER.values())
 
 
 def mostly_numbers(cells: np.ndarray) -> bool:

@@ -1,17 +1,21 @@
-"""CSV and TSV files as people and spreadsheets save them."""
+"""Logs as people, loggers and spreadsheets save them."""
 
 import functools
 import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxmpc.logs.numbers import Numbers, missing_cells, mostly_numbers, read_numbers
-from jaxmpc.logs.stamps import mostly_dates, read_dates
+from jaxmpc.logs.arrays import is_mat, read_mat, read_parquet
+from jaxmpc.logs.files import load
+from jaxmpc.logs.numbers import Numbers, missing_cells, mostly_numbers, read_numbers, sentinels
+from jaxmpc.logs.rows import split_rows
+from jaxmpc.logs.stamps import DATE, mostly, read_dates
 from jaxmpc.logs.table import Table, split_table
-from jaxmpc.logs.text import decode
+from jaxmpc.logs.text import decode, warn
+from jaxmpc.logs.workbook import WORKBOOK, read_sheet
+from jaxmpc.logs.zones import check_timezone, localize
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,46 +24,108 @@ if TYPE_CHECKING:
 def read_log(
     path: str | os.PathLike[str] | IO[Any],
     *,
+    names: Sequence[str] | None = None,
+    header: int | None = None,
+    sheet: str | None = None,
+    timezone: str | None = None,
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
     dayfirst: bool | None = None,
-    missing: Sequence[str] = (),
+    missing: Sequence[str | float] = (),
     text: Sequence[str] = (),
 ) -> "pd.DataFrame":
     """The file's columns: numbers as floats, dates as timestamps, anything else as text. Empty cells are NaN.
 
-    The form of the file is detected. What could be read in two ways raises a `ValueError` that names the line.
+    The file is a table of text, an Excel workbook, or a Parquet or MATLAB file, and may be compressed. Its form is
+    detected. What could be read in two ways raises a `ValueError` that names the line.
 
     Args:
+        names: Of the columns, in order. They replace the header's, if there is one.
+        header: The line that has the names, counting from 1, or `False` if none has.
+        sheet: The name of a workbook's sheet, or of a MATLAB variable.
+        timezone: Such as "Europe/Berlin", of timestamps that state none. Those that do are converted to it.
         encoding, separator, decimal, dayfirst: Settle what the file leaves open.
-        missing: More cells that stand for no value, such as "-9999", besides "n/a", "#DIV/0!" and the like.
+        missing: More cells that stand for no value, such as -9999, besides "n/a", "#DIV/0!" and the like.
         text: Columns to leave as text.
     """
-    import pandas as pd
-
     if decimal not in (None, ".", ","):
         raise ValueError(f"`decimal` must be '.' or ',', not {decimal!r}.")
     if separator is not None and (not isinstance(separator, str) or len(separator) != 1):
         raise ValueError(f"`separator` must be one character, such as ';', not {separator!r}.")
-    missing, text = ([str(v) for v in ([x] if np.ndim(x) == 0 else x)] for x in (missing, text))  # pyright: ignore
-    source, content = _load(path, encoding)
-    table = split_table(content, separator, source)
-    del content
+    if header is not None and header is not False and (type(header) is not int or header < 1):
+        raise ValueError(f"`header` is {header!r}; give a line, counting from 1, or `header=False` if there is none.")
+    if timezone is not None:
+        check_timezone(timezone := str(timezone))
+    words, names = _listed(missing), None if names is None else _listed(names)
+
+    source, raw = load(path)
+    if isinstance(raw, bytes) and (is_mat(raw) or (raw.startswith(b"PAR1") and raw.endswith(b"PAR1"))):
+        frame = read_mat(raw, sheet, source) if is_mat(raw) else read_parquet(raw, source)
+        frame = _with_options(frame, names, timezone, source)
+    else:
+        if isinstance(raw, bytes) and raw.startswith(WORKBOOK):
+            source, rows = read_sheet(raw, sheet, decimal or ".", source)
+        elif sheet is not None:
+            raise ValueError(f"{source} is a table of text, which has no `sheet`.")
+        else:
+            content = decode(raw.encode(), "utf-8", source) if isinstance(raw, str) else decode(raw, encoding, source)
+            rows = split_rows(content, separator, source)
+        del raw
+        table = split_table(rows, header, names, words, source)
+        frame = _typed(table, decimal, dayfirst, timezone, words, _listed(text), source)
+    for k in np.flatnonzero([dtype.kind in "iuf" for dtype in frame.dtypes]).tolist() if words else ():
+        column = frame.iloc[:, k]
+        stored = np.array(sentinels(words), np.float32 if column.dtype == np.float32 else float)
+        frame.isetitem(k, column.mask(column.isin(stored)))
+    # Aligning reads what was left as text, and joins dates to times.
+    frame.attrs |= {"source": source} | ({"timezone": timezone} if timezone else {})
+    frame.attrs |= {"missing": words} if words else {}
+    return frame
+
+
+def _listed(given: Any) -> list[str]:
+    return [str(entry) for entry in ([given] if np.ndim(given) == 0 else given)]
+
+
+def _with_options(frame: "pd.DataFrame", names: list[str] | None, timezone: str | None, source: str) -> "pd.DataFrame":
+    """For a file whose columns came with names and types."""
+    if names is not None and len(names) != frame.shape[1]:
+        raise ValueError(f"{source} has {frame.shape[1]} columns, but `names` has {len(names)}.")
+    for k, dtype in enumerate(frame.dtypes):
+        if timezone is not None and dtype.kind == "M":
+            stamps = frame.iloc[:, k]
+            stamps = stamps if stamps.dt.tz else localize(stamps, timezone, lambda row: f"{source}, row {row}")
+            frame.isetitem(k, stamps.dt.tz_convert(timezone))
+    return frame if names is None else frame.set_axis(names, axis=1)
+
+
+def _typed(
+    table: Table,
+    decimal: str | None,
+    dayfirst: bool | None,
+    timezone: str | None,
+    missing: list[str],
+    text: list[str],
+    source: str,
+) -> "pd.DataFrame":
+    import pandas as pd
 
     columns: dict[int, Any] = {}
+    titles: list[str] = []
     numeric: dict[int, tuple[np.ndarray, Numbers]] = {}
     for k, (name, cells) in enumerate(zip(table.names, table.columns, strict=True)):
         rows = np.flatnonzero(~missing_cells(cells, missing))
         where = functools.partial(_place, source, table, k, rows)
         if not name and not len(rows):
             continue  # left by a separator at the end of each line
+        titles.append(name or f"column {len(titles) + 1}")
         columns[k] = None
-        if name not in text and mostly_numbers(cells[rows]):
+        if titles[-1] not in text and mostly_numbers(cells[rows]):
             numeric[k] = rows, read_numbers(cells[rows], decimal, where)
             continue
-        is_date = name not in text and mostly_dates(cells[rows])
-        stamps, certain = read_dates(cells[rows], dayfirst, where) if is_date else (None, False)
+        is_date = titles[-1] not in text and mostly(DATE, cells[rows])
+        stamps, certain = read_dates(cells[rows], dayfirst, timezone, where) if is_date else (None, False)
         if stamps is None or not certain:
             rows = np.flatnonzero(cells != "")
             stamps = pd.Series(cells[rows].tolist())
@@ -67,10 +133,12 @@ def read_log(
     columns |= _settle_decimals(numeric, table, source)
 
     frame = pd.DataFrame(columns, index=pd.RangeIndex(len(table.lines)))
-    frame.columns = [table.names[k] or f"column {k + 1}" for k in columns]
-    frame.attrs = {"source": source, "lines": _line_breaks(table.lines)}
+    frame.columns = titles
+    frame.attrs = {"lines": _line_breaks(table.lines)}
     if any(table.units):
-        frame.attrs["units"] = {table.names[k]: table.units[k] for k in columns if table.units[k]}
+        frame.attrs["units"] = {
+            title: table.units[k] for k, title in zip(columns, titles, strict=True) if table.units[k]
+        }
     return frame
 
 
@@ -90,15 +158,6 @@ def _line_breaks(lines: np.ndarray) -> str:
     return " ".join(f"{row} {lines[row]}" for row in starts)
 
 
-def _load(path: Any, encoding: str | None) -> tuple[str, str]:
-    if hasattr(path, "read"):
-        source, raw = str(getattr(path, "name", "The log")), path.read()
-        return source, decode(raw.encode(), "utf-8", source) if isinstance(raw, str) else decode(raw, encoding, source)
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"`path` must be the name of a file, or an open file, not {type(path).__name__}.")
-    return str(path), decode(Path(path).expanduser().read_bytes(), encoding, str(path))
-
-
 def _place(source: str, table: Table, column: int, rows: np.ndarray, k: int) -> str:
     return f"{source}, line {table.lines[rows[k]]}, column {table.names[column] or column + 1!r}"
 
@@ -111,13 +170,16 @@ def _settle_decimals(numeric: dict[int, tuple[np.ndarray, Numbers]], table: Tabl
         mark = numbers.mark or "."
         if numbers.doubtful is not None:
             cell = table.columns[k][rows[numbers.doubtful]]
-            if len(proven) == 1:
+            doubt = f"{_place(source, table, k, rows, numbers.doubtful)}: {cell!r} may have a decimal mark or a"
+            doubt += " thousands separator. Give `decimal` as '.' or ','."
+            # Thousands show in whole numbers beside them, as 998 beside 1.002.
+            whole = table.separator != "," and np.any(np.strings.find(table.columns[k][rows], ".") < 0)
+            if len(proven) == 1 and (table.separator or "," not in cell):  # a workbook's numbers prove nothing
                 (mark,) = proven
-            elif proven or "," in cell or table.separator == ";":
-                raise ValueError(
-                    f"{_place(source, table, k, rows, numbers.doubtful)}: {cell!r} may have a decimal mark or a "
-                    "thousands separator. Give `decimal` as '.' or ','."
-                )
+            elif proven or "," in cell or table.separator == ";" or whole:
+                raise ValueError(doubt)
+            elif table.separator not in ("", ","):
+                warn(f"{doubt} It was read as a decimal mark.")
         columns[k] = np.full(len(table.lines), np.nan)
         columns[k][rows] = numbers.readings[mark or "."]
     return columns

@@ -1,24 +1,21 @@
-"""Find the table in a text: its separator, its header and its rows.
+"""From rows of cells to named columns of text. Whatever is left out on the way, but for comments, gets a warning."""
 
-The standard library splits the rows, as pandas tells neither a row's line nor that a row is too short.
-"""
-
-import collections
-import csv
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-Row = tuple[int, list[str]]  # a line number and the cells
+from jaxmpc.logs.cells import COMMENT, are_units, is_value
+from jaxmpc.logs.header import Header, Shape, find_header, find_shape, first_data_row
+from jaxmpc.logs.numbers import MISSING
+from jaxmpc.logs.rows import ROWS_INSPECTED, Row, Rows
+from jaxmpc.logs.text import warn
 
-_SEPARATORS = ("\t", ";", ",", "|", " ")
-_ROWS_INSPECTED = 400
 _ROWS_AT_ONCE = 128  # so few that their lists are gone before the garbage collector looks at them
-_VALUE = re.compile(r"[-+−(]?[.,]?\d[\d\s.,:/'+\-−eETZ)]*(?:[AaPp][Mm])?|\d{1,2}[ -][A-Za-z]{3,9}[ -]\d[\d\s.,:]*")
-_UNIT = re.compile(r"[(\[].*[)\]]|[-%]|[°º].?|deg ?[CF]|[mµ]?s|sec|min|h|[CFK]|[km]?(?:W|V|A|Pa|g|m|bar)|\w+/\w+")
+_LONGEST_FOOTER = 100
+_OFTEN_ABSENT = re.compile(r"comment|note|remark|event|marker|annotation|^$", re.IGNORECASE)
 
 
 class Table(NamedTuple):
@@ -29,125 +26,120 @@ class Table(NamedTuple):
     units: list[str]  # from a row below the names
 
 
-def split_table(text: str, separator: str | None, source: str) -> Table:
-    declared = re.match(r'\s*"?sep=(.)"?[^\w\n]*\n', text, re.IGNORECASE)
-    if declared:
-        separator, text = separator or declared[1], "\n" * declared[0].count("\n") + text[declared.end() :]
-    separator = separator or _find_separator(text, source)
-    rows = _rows(text, separator, source)
-    top = list(itertools.islice(rows, _ROWS_INSPECTED))
-    start = _first_data_row(top, source)
-    (header_line, names), units = _header(top[:start], _usual_width(top[start:]), top[start][0], source)
+def split_table(
+    file: Rows, header: int | None, names: Sequence[str] | None, missing: Sequence[str], source: str
+) -> Table:
+    """The arguments are `read_log`'s, with 0 for no header."""
+    rows = itertools.dropwhile(lambda row: row[0] < (header or 0), file.rows)
+    top = [(line, _stripped(cells)) for line, cells in itertools.islice(rows, ROWS_INSPECTED)]
+    if header and (not top or top[0][0] != header):
+        raise ValueError(f"{source}, line {header}: the line is empty, but `header` says that it has the names.")
+    skipped = int(bool(header))
+    shape, middle = find_shape(top[skipped:], {*MISSING, *(word.strip().casefold() for word in missing)}, source)
+    start = skipped + first_data_row(top[skipped:], shape, middle if header is None else None, source)
+    above = top[:start]
+    found = None if header == 0 else find_header(above, shape, file, header)
+    if found is None and names is None and header is None:
+        raise ValueError(
+            f"{source}, line {top[start][0]}: numbers begin before any header. Name the {len(shape.filled)} columns in "
+            f"order, as in `names={['time', 'y', 'u']}`, or give the line of their names as `header`."
+        )
+    head = _named(found or Header(0, [""] * shape.width, []), names, shape, file.separator, source)
 
-    width, lines, blocks = len(names), [], []
-    named = max(k for k, name in enumerate(names) if name) + 1
-    usual = min(_usual_width(top[start:]), named)
-    rows = itertools.chain(top[start:], rows)
+    below = [row for row in above if found and row[0] > head.line and not COMMENT.match(row[1][0])]
+    left_out = [row for row in below if re.search(r"\d", row[1][0]) or any(map(is_value, row[1]))]
+    left_out = [row for row in left_out if not are_units(row[1])]
+    data = _data_rows(itertools.chain(top[start:], rows), shape, [cells for _, cells in above], left_out)
+    lines, columns = _gather(data, head, shape, file.separator, source)
+    if left_out:
+        first, text = left_out[0][0], " ".join(filter(None, left_out[0][1]))[:60]
+        more = f", and {len(left_out) - 1} more, down to line {left_out[-1][0]}" if len(left_out) > 1 else ""
+        warn(f"{source}, line {first}: {text!r} is not a whole row of data, and was left out{more}.")
+    _fill_stated_times(head.names, columns, above)
+    return Table(head.names, columns, lines, file.separator, (head.units + [""] * len(columns))[: len(columns)])
+
+
+def _named(head: Header, names: Sequence[str] | None, shape: Shape, separator: str, source: str) -> Header:
+    """With the user's names, if any. More names than cells may mean that one has split, and shifted the rest."""
+    if names is not None:
+        places = shape.filled if len(names) == len(shape.filled) else range(len(names))
+        if not shape.filled[-1] <= max(places, default=-1) < max(shape.width, len(head.names)):
+            raise ValueError(f"{source} has {len(shape.filled)} columns, but `names` has {len(names)}.")
+        given = dict(zip(places, names, strict=True))
+        return head._replace(names=[given.get(k, "") for k in range(max(shape.width, len(names)))])
+    spare = not all(map(_OFTEN_ABSENT.search, head.names[shape.width :]))
+    counts = (
+        f"{source}, line {head.line}: the header has {len(head.names)} names, but the rows have {shape.width} cells"
+    )
+    if separator == " " and (spare or len(head.names) < shape.width):
+        raise ValueError(f"{counts}. Give `names`, one for each column, or put quotes round names that have spaces.")
+    if spare:
+        warn(f"{counts}. The last were taken to be empty; if a name holds a {separator!r} instead, give `names`.")
+    return head
+
+
+def _data_rows(rows: Iterator[Row], shape: Shape, above: list[list[str]], left_out: list[Row]) -> Iterator[Row]:
+    """Notes, a footer and a last row that was cut off go to `left_out`. Any other text stays, to be refused."""
+    waiting: list[Row] = []
+    for row in rows:
+        cells = row[1]
+        is_data = shape.is_data(cells)
+        if is_data and len(cells) >= shape.width and not waiting:
+            yield row
+        elif is_data or not (COMMENT.match(cells[0]) or _stripped(cells) in above):
+            waiting.append(row)
+            if (is_data and len(cells) >= shape.width) or len(waiting) > _LONGEST_FOOTER:
+                for one in waiting:
+                    if shape.is_data(one[1]) or (shape.is_wide(one[1]) and len(one[1]) == shape.width):
+                        yield one
+                    else:
+                        left_out.append(one)
+                waiting.clear()
+    short = [row for row in waiting if shape.is_data(row[1])]
+    yield from short if len(short) > 1 else ()
+    left_out += waiting
+
+
+def _gather(
+    rows: Iterator[Row], head: Header, shape: Shape, separator: str, source: str
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    width, lines, blocks = len(head.names), [], []
+    named = max((k + 1 for k, name in enumerate(head.names) if name), default=width)
     while block := list(itertools.islice(rows, _ROWS_AT_ONCE)):
-        block = [row for row in block if not _is_aside(row[1], names)]
         for line, cells in block:
             if len(cells) != width:
-                if len(cells) < usual or any(_stripped(cells[width:])):
-                    raise ValueError(_wrong_width(f"{source}, line {line}", len(cells), named, header_line, separator))
+                if len(cells) < min(shape.width, named) or any(_stripped(cells[width:])):
+                    raise ValueError(_wrong_width(f"{source}, line {line}", len(cells), named, head.line, separator))
                 cells[:] = (cells + [""] * width)[:width]
         lines.append(np.array([line for line, _ in block], np.int64))
-        blocks.append(np.array([cells for _, cells in block], np.dtypes.StringDType()).reshape(-1, width))
-    columns = list(np.strings.strip(np.concatenate(blocks)).T)
-    return Table(names, columns, np.concatenate(lines), separator, (units + [""] * width)[:width])
+        blocks.append(np.array([cells for _, cells in block], np.dtypes.StringDType()))
+    if not blocks:
+        raise ValueError(f"{source} holds no data: no whole row of numbers follows line {head.line}.")
+    return np.concatenate(lines), list(np.strings.strip(np.concatenate(blocks)).T)
 
 
-def _rows(text: str, separator: str, source: str) -> Iterator[Row]:
-    """The rows that hold anything. Code fences, and comments that stand alone on a line, hold nothing."""
-    lines = (match[0] for match in re.finditer(r"[^\n]*\n|[^\n]+", text))
-    if separator == " ":
-        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    reader, line = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
-    try:
-        for cells in reader:
-            following = reader.line_num + 1
-            # A note may run over several lines, but one that holds separators on each has swallowed rows.
-            if following > line + 1 and max(cell.count(separator) for cell in cells) >= following - line - 1:
-                raise csv.Error
-            if "".join(cells).strip() and not (len(cells) == 1 and cells[0].startswith(("```", "#"))):
-                yield line, cells
-            line = following
-    except csv.Error:
-        raise ValueError(f"{source}, line {line}: a quote is not closed. Close it or remove it.") from None
-
-
-def _is_aside(cells: list[str], names: list[str]) -> bool:
-    """A comment, or the header that a logger writes again when it restarts."""
-    return cells[0].startswith("# ") or (cells[0].strip() == names[0] and _stripped(cells) == names)
+def _fill_stated_times(names: list[str], columns: list[np.ndarray], above: list[Row]) -> None:
+    """LabVIEW may leave its time column empty, and state the step above the table."""
+    steps = {cell for _, cells in above if cells[0] == "Delta_X" for cell in cells[1:] if cell}
+    step = steps.pop() if len(steps) == 1 else ""
+    if re.fullmatch(r"\d*[.,]?\d+(?:[eE][-+]?\d+)?", step) and names[0] and np.all(columns[0] == ""):
+        times = np.arange(len(columns[0])) * float(step.replace(",", "."))
+        mark = "," if "," in step else "."
+        columns[0] = np.array([f"{time:.12e}".replace(".", mark) for time in times], np.dtypes.StringDType())
 
 
 def _stripped(cells: list[str]) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _is_data(cells: list[str]) -> bool:
-    return any(_VALUE.fullmatch(cell.strip()) for cell in cells)
-
-
-def _usual_width(rows: list[Row]) -> int:
-    return collections.Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
-
-
-def _find_separator(text: str, source: str) -> str:
-    """The one that splits most rows into values. A comma comes after those that decimal commas go with."""
-    shares = {}
-    for separator in _SEPARATORS:
-        try:
-            rows = list(itertools.islice(_rows(text, separator, source), _ROWS_INSPECTED))
-        except ValueError:
-            rows = [(0, line.split(separator)) for line in text[:100_000].splitlines() if line.strip()]
-        rows = rows[len(rows) // 2 :]
-        shares[separator] = sum(len(cells) > 1 and _is_data(cells) for _, cells in rows) / max(len(rows), 1)
-    best = max(_SEPARATORS[:-1], key=lambda separator: shares[separator])
-    return best if shares[best] > 0 or shares[" "] < 1 else " "
-
-
-def _first_data_row(rows: list[Row], source: str) -> int:
-    """The row after the last one that is all names. Details of the export, such as "Rate, 1", may stand above that."""
-    data = [row for row in rows if _is_data(row[1])]
-    if not data:
-        found = f"no row of numbers follows line {rows[0][0]}" if rows else "it is empty"
-        raise ValueError(f"{source} holds no data: {found}.")
-    filled = [sum(map(bool, _stripped(cells))) for _, cells in rows]
-    width = min(_usual_width(data[len(data) // 2 :]), max(filled))
-    numeric = [sum(bool(_VALUE.fullmatch(cell.strip())) for cell in cells) for _, cells in rows]
-    key = next(k for k, cell in enumerate(data[len(data) // 2][1]) if _is_data([cell]))  # usually the time
-    for least in (width, width - 1, min(width, 2)):  # an index column has no name
-        headers = [k for k in range(len(rows)) if filled[k] >= max(least, 1) and not numeric[k]]
-        for k, end in zip(headers, [*headers[1:], len(rows)], strict=False):
-            if any(_is_data(cells[key : key + 1]) for _, cells in rows[k + 1 : end]):
-                return next(j for j in range(k + 1, len(rows)) if numeric[j])
-    for k in range(len(rows) - 1):  # some names are numbers, as those of channels can be
-        if filled[k] >= width and not _VALUE.fullmatch(rows[k][1][0].strip()) and numeric[k] < numeric[k + 1]:
-            return k + 1
-    return rows.index(data[0])
-
-
-def _header(above: list[Row], width: int, first_line: int, source: str) -> tuple[Row, list[str]]:
-    """The row of names, and the units if a row of them lies below it."""
-    above = [(line, _stripped(cells)) for line, cells in above]
-    if not above:
-        raise ValueError(f"{source}, line {first_line}: numbers begin before any header. Add a row of column names.")
-    units: list[str] = []
-    if len(above) > 1 and sum(map(bool, above[-2][1])) >= max(sum(map(bool, above[-1][1])), width - 1):
-        given = [cell for cell in above[-1][1] if cell]
-        upper = [cell for cell in above[-2][1] if cell]
-        repeats = len(set(given)) < len(given) and len(set(upper)) == len(upper)
-        if repeats or 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in given) > len(given):
-            units = above.pop()[1]
-    line, names = above[-1]
-    return (line, [names[0].removeprefix("#").strip() or names[0], *names[1:]]), units
-
-
 def _wrong_width(where: str, found: int, expected: int, header_line: int, separator: str) -> str:
     if found < expected:
         cause = "The row may have been cut off: complete it or remove it."
     elif separator == ",":
-        cause = "If the numbers hold commas, save the file with semicolons or tabs between the cells."
+        cause = (
+            "If the numbers hold commas, save the file with semicolons or tabs between the cells; else give `names`."
+        )
     else:
-        cause = "Give every column a name, or say which `separator` the file has."
-    return f"{where}: the row has {found} cells, but the header on line {header_line} has {expected}. {cause}"
+        cause = "Give every column a name with `names`, or say which `separator` the file has."
+    others = f"the header on line {header_line} has" if header_line else "the others have"
+    return f"{where}: the row has {found} cells, but {others} {expected}. {cause}"

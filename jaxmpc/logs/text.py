@@ -1,6 +1,7 @@
 """From a file's bytes to text with plain line ends."""
 
 import codecs
+import inspect
 import re
 import unicodedata
 import warnings
@@ -12,14 +13,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x1f\x8b": "compressed with gzip",
-    b"MATLAB 5": "a MATLAB file",
-    b"PAR1": "a Parquet file",
-    b"%PDF": "a PDF",
-}
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "gb18030", "cp932", "cp949", "big5"]
 _UNIT_SIGNS = bytes(range(128)) + "°µ²³±·\xa0".encode("cp1252")
 
@@ -28,12 +21,19 @@ class LogWarning(UserWarning):
     """Part of a log had to be guessed or left out."""
 
 
+def warn(message: str) -> None:
+    """A `LogWarning` that points at the user's line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxmpc."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, LogWarning, stacklevel=level)
+
+
 def decode(raw: bytes, encoding: str | None, source: str) -> str:
     """Every kind of line end becomes a newline, the doubled carriage return of Python on Windows included."""
-    for start, kind in _NOT_TEXT.items():
-        if raw.startswith(start):
-            raise ValueError(f"{source} is {kind}, not a text table. Save it as CSV, or pass a pandas DataFrame.")
     encoding = encoding or _marked_encoding(raw)
+    if encoding is None and (raw.startswith(b"%PDF") or len(re.findall(rb"[\x01-\x08\x0e-\x19]", raw[:2000])) > 20):
+        raise ValueError(f"{source} is not a table of text, a workbook, a Parquet or a MATLAB file. Save it as CSV.")
     try:
         text = raw.decode(encoding or "utf-8")
     except LookupError:
@@ -71,9 +71,5 @@ def _decode_legacy(raw: bytes, where: str) -> str:
     # A few Western names are too little for statistics, but show in accents that stand alone among plain letters.
     western = best is None or not re.search(rb"[\x80-\xff]{3}|[\x81-\x9f]", words)
     encoding = "cp1252" if western or best is None else best.encoding
-    warnings.warn(
-        f"{where}: the text is not UTF-8, and was read as {encoding}. If names look wrong, give `encoding`.",
-        LogWarning,
-        stacklevel=4,
-    )
+    warn(f"{where}: the text is not UTF-8, and was read as {encoding}. If names look wrong, give `encoding`.")
     return raw.decode(encoding, "replace")

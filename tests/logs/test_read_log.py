@@ -46,7 +46,7 @@ FORMS = {
 
 
 def read(content, **options):
-    return jm.read_log(io.StringIO(content), **options)
+    return jm.read_log(io.StringIO(content) if isinstance(content, str) else io.BytesIO(content), **options)
 
 
 def align(text, model=MODEL, **options):
@@ -100,11 +100,11 @@ def test_text_stays_text_and_options_settle_doubts():
         ("t;x\n0;1,234\n1;2,345\n", "line 2.*decimal mark or a thousands separator"),
         ("t;x\n0;1,5\n1;2.5\n2;3,5\n", "line 3.*decimal mark"),
         ("t,x\n0,1\n1,2,5\n2,3\n", "line 3.*3 cells.*semicolons"),
-        ("t,x,u\n0,1,2\n1,2,3\n2,1", "line 4.*cut off"),
+        ("t,x,u\n0,1,2\n1,2,3\n2,1\n3,4,5", "line 4.*cut off"),
         ('t,x,note\n0,1,"oops\n1,2,a\n2,3,b\n', "line 2.*quote"),
         (with_times("01/02/2024 23:59:59", "02/02/2024 00:00:00"), "line 3.*dayfirst"),
         (with_times("2024-03-01 10:00:00", "2024-13-01 10:00:01", "2024-03-01 10:00:02"), "line 3.*not a date"),
-        ("PK\x03\x04", "workbook"),
+        (b"PK\x03\x04", "workbook"),
     ],
 )
 def test_what_is_ambiguous_is_refused_with_its_line(text, message):

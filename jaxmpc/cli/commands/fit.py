@@ -29,6 +29,7 @@ def run(arguments: argparse.Namespace) -> None:
             if str(warning.message) not in result.concerns():  # those are printed below
                 warnings.warn(warning.message, stacklevel=1)
         validations = [result.validate(log) for log in (*result.logs, *others)]
+        print(*(one.log.report() for one in validations), sep="\n")
         folder = output_folder(arguments.out, f"{process.name}-fit")
         files = [write_csv(result.summary().reset_index(), folder / "fit.csv"), folder / "fit.json"]
         files.append(write_figure(result.plot(*(one.log for one in validations[len(logs) :])), folder / "fit.png"))

@@ -6,11 +6,23 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import jaxmpc
+from jaxmpc.cli.arguments import count
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_OF_READ_LOG = ("encoding", "separator", "decimal", "dayfirst", "missing", "text")
+_OF_READ_LOG = (
+    "names",
+    "header",
+    "sheet",
+    "timezone",
+    "encoding",
+    "separator",
+    "decimal",
+    "dayfirst",
+    "missing",
+    "text",
+)
 READING = ("columns", "time_unit", *_OF_READ_LOG)
 _SEPARATORS = {"\\t": "\t", "tab": "\t", "space": " "}
 
@@ -22,6 +34,11 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
         "--columns", nargs="+", action="extend", default=[], type=_pair, metavar="SIGNAL=COLUMN", help="time=COLUMN too"
     )
     add("--time-unit", metavar="UNIT", help="of a time column of numbers: ms, s, min, h or d")
+    add("--names", nargs="+", metavar="NAME", help="of the columns, in order, in place of a header")
+    add("--header", type=count, metavar="LINE", help="the line that has the names")
+    add("--no-header", dest="header", action="store_const", const=False, help="call the columns 'column 1' and so on")
+    add("--sheet", metavar="NAME", help="of a workbook, or a variable of a MATLAB file")
+    add("--timezone", metavar="ZONE", help="of timestamps that state none, such as Europe/Berlin")
     add("--encoding", help="such as cp1251")
     add("--separator", type=lambda text: _SEPARATORS.get(text, text), metavar="CHARACTER", help="such as ';' or '\\t'")
     add("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")

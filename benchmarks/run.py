@@ -8,6 +8,7 @@ import harness
 
 BENCHMARKS = (
     "headbox_study",
+    "transformations",
     "kernel_profile",
     "against_acados",
     "filters",

@@ -1,7 +1,6 @@
 """Run one function on many problems: in chunks, on every core, with results that depend on neither."""
 
 import math
-import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -11,21 +10,28 @@ import numpy as np
 from jaxtyping import PyTree
 from tqdm.auto import tqdm
 
+from jaxmpc.compiler.backends import has_accelerator
+from jaxmpc.compiler.backends import worker_count as worker_count
 from jaxmpc.compiler.lanes import native_width
 from jaxmpc.compiler.programs import find_program, is_array
 from jaxmpc.compiler.sharding import compute_on_hosts, map_on_devices, mesh_of
-from jaxmpc.support.counts import whole_number
 from jaxmpc.support.pytrees import is_traced
 
 # XLA always gets blocks of one size, so that it compiles once and rounds each problem alike.
-_XLA_BLOCK, _XLA_HEAVY_BLOCK, _ACCELERATOR_BLOCK = 32, 2, 4096
+_XLA_BLOCK, _XLA_HEAVY_BLOCK, _MOST_ON_ACCELERATOR = 32, 2, 4096
 _CHUNK_BYTES = 12 << 20  # of results: enough to outweigh the Python around a chunk, and still within the cache
 
 
 class Batch:
-    """`function(*arguments)` for each row of the leaves that `varying`, a prefix of `arguments`, marks True."""
+    """`function(*arguments)` for each row of the leaves that `varying`, a prefix of `arguments`, marks True.
 
-    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...], varying: PyTree[bool]) -> None:
+    If these rows are part of a larger piece of work, `among` is the number of rows in that.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], arguments: tuple[Any, ...], varying: PyTree[bool], among: int | None = None
+    ) -> None:
+        self._among = among
         marks = jax.tree.leaves(jax.tree.broadcast(varying, arguments))
         self._program, self._arrays = find_program(function, arguments, marks)
         self._varying = [mark for mark, leaf in zip(marks, jax.tree.leaves(arguments), strict=True) if is_array(leaf)]
@@ -34,24 +40,26 @@ class Batch:
     @property
     def shapes(self) -> PyTree[jax.ShapeDtypeStruct]:
         """The results of one problem."""
-        avals = self._program.jaxpr.out_avals
-        return self._program.results.unflatten(jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals)
+        avals = self._program.out_avals
+        return self._program.results.unflatten(avals)
 
     @property
     def backend(self) -> str:
-        """ "lanes", or "xla" with the reason. Asking compiles the kernel."""
-        kernel = "its arguments are traced" if self.traced else self._program.kernel(self._varying)
+        """ "lanes", "xla" with the reason, or "traced" while that is open. Asking compiles the kernel."""
+        if self.traced:
+            return "traced"
+        kernel = self._program.kernel(self._varying)
         return f"xla ({kernel})" if isinstance(kernel, str) else "lanes"
 
     def chunk_size(self, count: int, workers: int) -> int:
         """A size that keeps every worker busy and the progress bar moving."""
         if self.backend != "lanes":
-            return self._block()
+            return self._block(count)
         size = min(_CHUNK_BYTES // max(byte_count(self.shapes), 1), 1024, -(-count // (4 * workers)))
         return max(-(-size // native_width()), 1) * native_width()
 
     def run(self, wanted: PyTree[bool] = True) -> PyTree:
-        """Every row, in the calling thread. Results that `wanted`, a prefix of them, marks False become None."""
+        """Every row, in the calling thread unless traced. Results that the prefix `wanted` marks False become None."""
         keep = self._kept(wanted)
         return self._as_tree(keep, self._leaves(keep))
 
@@ -61,7 +69,7 @@ class Batch:
         """Every row, shared between threads and, if they are given, between devices."""
         keep, workers = self._kept(wanted), worker_count(workers)
         if self.traced or devices is None:
-            return self._as_tree(keep, self._leaves(keep) if self.traced else self._leaves_by_threads(keep, workers))
+            return self._as_tree(keep, (self._leaves if self.traced else self._leaves_by_threads)(keep, workers))
         mesh, count = mesh_of(devices), len(self)
         if self.backend == "lanes":
             padded = self._part(np.minimum(np.arange(-(-count // mesh.size) * mesh.size), count - 1))
@@ -84,12 +92,12 @@ class Batch:
     def _part(self, rows: slice | np.ndarray) -> "Batch":
         part = object.__new__(Batch)
         arrays = [np.asarray(a)[rows] if varies else a for a, varies in zip(self._arrays, self._varying, strict=True)]
-        vars(part).update(vars(self), _arrays=arrays)
+        vars(part).update(vars(self), _arrays=arrays, _among=self._among or len(self))
         return part
 
-    def _leaves(self, keep: Sequence[int]) -> list[Any]:
+    def _leaves(self, keep: Sequence[int], workers: int | None = None) -> list[Any]:
         if self.traced:
-            everything = self._program.mapped(self._varying)(*self._arrays)
+            everything = self._program.call_traced(self._arrays, self._varying, workers)
             return [everything[k] for k in keep]
         kernel = self._program.kernel(self._varying)
         return self._leaves_on_xla(keep) if isinstance(kernel, str) else kernel.call_many(self._arrays, len(self), keep)
@@ -100,25 +108,24 @@ class Batch:
         return [np.concatenate(column) for column in zip(*(leaves for _, leaves in chunks), strict=True)]
 
     def _leaves_on_xla(self, keep: Sequence[int], mesh: Any = None) -> list[np.ndarray]:
-        count, block, parts = len(self), self._block() * (mesh.size if mesh else 1), []
+        count, devices, parts = len(self), mesh.size if mesh else 1, []
+        each = self._block(count, devices)
+        block = each * devices
         # Large matrices keep a core busy by themselves, and alone a problem skips the branches it does not take.
-        call = self._program.mapped(self._varying, 1 if self._block() == _XLA_HEAVY_BLOCK else None)
+        call = self._program.mapped(self._varying, 1 if each == _XLA_HEAVY_BLOCK else None)
         for start in range(0, count, block):
             arrays = self._part(np.minimum(np.arange(start, start + block), count - 1))._arrays
             results = call(*arrays) if mesh is None else map_on_devices(mesh, call, arrays, self._varying)
             parts.append([np.asarray(results[k])[: count - start] for k in keep])
         return [np.concatenate(column) for column in zip(*parts, strict=True)]
 
-    def _block(self) -> int:
-        if jax.default_backend() != "cpu":
-            return _ACCELERATOR_BLOCK
-        return _XLA_HEAVY_BLOCK if self._program.is_heavy else _XLA_BLOCK
-
-
-def worker_count(workers: int | None) -> int:
-    if workers is not None:
-        return whole_number(workers, "workers")
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    def _block(self, count: int, devices: int = 1) -> int:
+        """How many problems XLA runs at a time on one device."""
+        if not has_accelerator():
+            return _XLA_HEAVY_BLOCK if self._program.is_heavy else _XLA_BLOCK
+        share = math.ceil((self._among or count) / devices)
+        even = share / math.ceil(share / _MOST_ON_ACCELERATOR)
+        return math.ceil(even / _XLA_BLOCK) * _XLA_BLOCK
 
 
 def in_chunks(

@@ -1,9 +1,10 @@
 """JAXMPC_BACKEND=check: run every problem on XLA as well, and report results that rounding cannot explain."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxmpc.compiler.lanes import Kernel
@@ -37,26 +38,46 @@ class CheckedKernel(NamedTuple):
         return results
 
     def _agrees(self, arguments: Sequence[Any], found: dict[int, np.ndarray]) -> bool:
-        expected, generator = self.on_xla(arguments), np.random.default_rng(0)
-        suspect = {k: wrong for k in found if (wrong := _differ(found[k], expected[k])).any()}
-        for _ in range(_NUDGES):
-            if not suspect:
-                return True
-            # An unstable loop, a residual or a count of iterations moves as much when the arguments barely do.
-            nudged = self.on_xla([_nudged(np.asarray(argument), generator) for argument in arguments])
-            suspect = {k: wrong & _differ(found[k], expected[k], nudged[k]) for k, wrong in suspect.items()}
-            suspect = {k: wrong for k, wrong in suspect.items() if wrong.any()}
-        for k, wrong in suspect.items():
-            place = tuple(np.argwhere(wrong)[0].tolist())
-            warnings.warn(
-                f"The lane compiler and XLA disagree on {self.name(k)}{list(place) or ''}: {found[k][place]} against "
-                f"{expected[k][place]}. {sum(map(np.sum, suspect.values()))} numbers differ by more than rounding "
-                "explains. Set JAXMPC_BACKEND=xla, and please report this.",
-                BackendDisagreement,
-                stacklevel=2,
-            )
-            return False
-        return True
+        arrays, generator = list(map(np.asarray, arguments)), np.random.default_rng(0)
+        nudged = (self.on_xla([_nudged(a, generator.random(a.shape)) for a in arrays]) for _ in range(_NUDGES))
+        return _compare(found, self.on_xla(arguments), nudged, self.name)
+
+
+def checked_in_trace(
+    on_kernel: Callable[..., list[Any]], on_xla: Callable[..., list[Any]], name: Callable[[int], str], *arrays: Any
+) -> list[Any]:
+    """The same check inside a program of XLA's. A callback must not call XLA, so every nudged run is made first."""
+    generator, is_nudged = np.random.default_rng(0), np.arange(_NUDGES + 1) > 0
+    amounts = [np.moveaxis(generator.random((*a.shape, _NUDGES + 1)) * is_nudged, -1, 0) for a in arrays]
+    runs = jax.lax.map(lambda own: on_xla(*map(_nudged, arrays, own)), amounts)
+
+    def report(found: list[Any], runs: list[Any]) -> list[Any]:
+        expected, *nudged = ([np.asarray(run)[k] for run in runs] for k in range(_NUDGES + 1))
+        _compare(dict(enumerate(map(np.asarray, found))), expected, nudged, name)
+        return found
+
+    found = on_kernel(*arrays)
+    return jax.pure_callback(report, found, found, runs)
+
+
+def _compare(found: dict[int, np.ndarray], expected: Any, nudged_runs: Iterable[Any], name: Any) -> bool:
+    suspect = {k: wrong for k in found if (wrong := _differ(found[k], expected[k])).any()}
+    # An unstable loop, a residual or a count of iterations moves as much when the arguments barely do.
+    for nudged in nudged_runs if suspect else ():
+        suspect = {k: wrong & _differ(found[k], expected[k], nudged[k]) for k, wrong in suspect.items()}
+        if not (suspect := {k: wrong for k, wrong in suspect.items() if wrong.any()}):
+            break
+    for k, wrong in suspect.items():
+        place = tuple(np.argwhere(wrong)[0].tolist())
+        warnings.warn(
+            f"The lane compiler and XLA disagree on {name(k)}{list(place) or ''}: {found[k][place]} against "
+            f"{expected[k][place]}. {sum(map(np.sum, suspect.values()))} numbers differ by more than rounding "
+            "explains. Set JAXMPC_BACKEND=xla, and please report this.",
+            BackendDisagreement,
+            stacklevel=3,
+        )
+        return False
+    return True
 
 
 def _differ(found: np.ndarray, expected: np.ndarray, nudged: np.ndarray | None = None) -> np.ndarray:
@@ -71,8 +92,8 @@ def _differ(found: np.ndarray, expected: np.ndarray, nudged: np.ndarray | None =
         return ~(same | ((np.abs(found - wide) < allowed) & np.isfinite(allowed)))
 
 
-def _nudged(array: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+def _nudged(array: Any, amount: Any) -> Any:
     """Away from zero, so that a whole number still truncates to itself."""
     if array.dtype.kind != "f":
         return array
-    return (array * (1 + _NUDGE * np.finfo(array.dtype).eps * generator.random(array.shape))).astype(array.dtype)
+    return (array * (1 + _NUDGE * np.finfo(array.dtype).eps * amount)).astype(array.dtype)

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
+from jaxmpc.compiler.backends import inlining
 from jaxmpc.compiler.snapshot import Snapshot
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic, float, jax.ShapeDtypeStruct)
@@ -150,7 +151,7 @@ def _split(arguments: tuple[Any, ...]) -> tuple[_Form, list[Any]]:
 
 def _trace(function: Callable[..., Any], form: _Form) -> _Trace:
     shapes = [jax.ShapeDtypeStruct(*leaf) for leaf in form.leaves if not isinstance(leaf, Constant)]
-    with _occasion(next(_occasions)), jax.enable_x64(form.x64):
+    with _occasion(next(_occasions)), jax.enable_x64(form.x64), inlining(True):
         closed, result = jax.make_jaxpr(lambda *arrays: function(*form.example(arrays)), return_shape=True)(*shapes)
         snapshot = Snapshot(closed)
     key = (snapshot.digest, tuple(map(Constant, snapshot.objects)), jax.tree.structure(result))

@@ -60,7 +60,7 @@ def simulate(controller: Controller, plant: AbstractModel, scenario: Scenario) -
     # Through the class, as Equinox takes a tenth of a short run's time to bind a method.
     noise = Scenario.noise(scenario, len(controller.estimator.measured), len(plant.states))
     run = run_alone(controller, plant, scenario, noise)
-    if not is_traced(run.status):
+    if not is_traced(run.status, run.x):  # under grad alone the flags are known, and the numbers are not
         if np.asarray(run.status).any():
             warnings.warn(run.report(), RunWarning, stacklevel=2)
         oversights.warn(overlooked(controller, plant, scenario, run))
@@ -177,7 +177,7 @@ def _close_loop(controller: Controller, plant: AbstractModel, scenario: Scenario
             plant.outputs,
             plant.disturbances,
             wiring.measured,
-            model.states,
+            controller.estimator.estimated,
             controller.planner.limit_names,
             tuple(sorted((dict(model.units) | dict(plant.units)).items())),
             plant.dt,

@@ -10,6 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, Bool
 
+from jaxmpc.compiler.backends import forward_only
 from jaxmpc.support.pytrees import is_traced
 
 T = TypeVar("T")
@@ -19,9 +20,12 @@ def shield(compute: Callable[[], T], healthy: Callable[[T], Bool[Array, ""]]) ->
     """`compute()`, with a derivative of exactly zero when its result is not `healthy`.
 
     Masking the result is not enough: reverse mode multiplies the masked zero by infinite partial derivatives, and the
-    NaN reaches every input that a batch shares. So the inputs' tangents are masked too.
+    NaN reaches every input that a batch shares. So the inputs' tangents are masked too. That needs the result
+    before the tangents, and so a second pass, which forward mode is spared under `forward_only`.
     """
-    closed, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    is_forward = forward_only.value  # read now, as JAX remembers a rule's trace
+    with forward_only(False):  # `compute` may use reverse mode itself
+        closed, shapes = jax.make_jaxpr(compute, return_shape=True)()
     structure, jaxpr = jax.tree.structure(shapes), closed.jaxpr
     traced = [k for k, const in enumerate(closed.consts) if is_traced(const)]
     concrete = [None if is_traced(const) else const for const in closed.consts]
@@ -34,14 +38,19 @@ def shield(compute: Callable[[], T], healthy: Callable[[T], Bool[Array, ""]]) ->
 
     def differentiate(inputs: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[list[Array], list[Any]]:
         moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
-        outputs, linear = jax.linearize(lambda *v: evaluate(*_with(inputs, moving, v)), *(inputs[k] for k in moving))
+        point, direction = [inputs[k] for k in moving], [tangents[k] for k in moving]
+
+        def of_moving(*values: Array) -> list[Array]:
+            return evaluate(*_with(inputs, moving, values))
+
+        outputs, slopes = jax.jvp(of_moving, point, direction) if is_forward else jax.linearize(of_moving, *point)
         good = healthy(structure.unflatten(outputs))
 
         def mask(tangent: Any) -> Any:
             is_constant = tangent.dtype == jax.dtypes.float0
             return np.zeros(tangent.shape, jax.dtypes.float0) if is_constant else jnp.where(good, tangent, 0)
 
-        return outputs, [mask(tangent) for tangent in linear(*(mask(tangents[k]) for k in moving))]
+        return outputs, list(map(mask, slopes if is_forward else slopes(*map(mask, direction))))
 
     shielded = jax.custom_jvp(evaluate)
     shielded.defjvp(differentiate, symbolic_zeros=True)

@@ -88,7 +88,7 @@ class Experiment(eqx.Module):
         """Its results are an `Outcome` and a `Run` for each of `runs`."""
         population, marks = self.population(runs)
         arguments = (self.controller, self.scenario, _Metrics(self.metrics), *population)
-        return Batch(_one_run, arguments, (False, False, False, *marks))
+        return Batch(_one_run, arguments, (False, False, False, *marks), among=self.size)
 
 
 class _Metrics(eqx.Module):

@@ -58,7 +58,7 @@ def monte_carlo(
     first = experiment.batch(slice(0, 1))
     if first.traced:
         outcome, runs = experiment.batch(slice(None)).run()
-        keep_runs, example = True, jax.tree.map(lambda leaf: leaf[0], runs)  # XLA drops whatever goes unused
+        keep_runs, example = True, jax.tree.map(lambda leaf: leaf[0], runs)  # jit drops whatever goes unused
     else:
         schedule = Schedule(chunk_size, workers, devices, progress, checkpoint)
         outcome, runs, example = to_jax(collect(experiment, experiment.size, (True, keep_runs), schedule))

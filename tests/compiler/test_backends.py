@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from jax import lax
 
+from jaxmpc.compiler import backends
 from jaxmpc.compiler.batch import Batch
 from jaxmpc.compiler.checking import BackendDisagreement
 from jaxmpc.compiler.lanes import Kernel, Unsupported, arithmetic, kernel, native
@@ -24,6 +25,7 @@ X = np.random.default_rng(0).normal(size=(5, 3))
 @pytest.fixture(autouse=True)
 def uncached(monkeypatch):
     monkeypatch.setattr(kernel, "cached", lambda translate, *_: translate())
+    monkeypatch.setattr(backends, "_reported", set())
 
 
 @pytest.mark.parametrize("function", [jnp.sin, jnp.sum, lambda x: lax.cond(x[0] > 0, jnp.sin, jnp.cos, x)])

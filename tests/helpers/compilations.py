@@ -5,7 +5,7 @@ from jaxmpc.compiler.programs import Program
 
 def count_compilations(monkeypatch):
     """A list that grows each time a program is traced or a kernel is built."""
-    seen, trace, kernel = [], Program.__init__, Program.kernel
+    seen, trace, kernel = [], Program.__init__, Program.plain_kernel
 
     def tracing(self, function, *rest):
         seen.append(function)
@@ -18,5 +18,5 @@ def count_compilations(monkeypatch):
         return built
 
     monkeypatch.setattr(Program, "__init__", tracing)
-    monkeypatch.setattr(Program, "kernel", building)
+    monkeypatch.setattr(Program, "plain_kernel", building)
     return seen

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmpc.compiler.backends import chosen_backend
 from jaxmpc.compiler.packing import Layout, Packed
-from jaxmpc.compiler.programs import chosen_backend, compiled, find_program
+from jaxmpc.compiler.programs import compiled, find_program
 from jaxmpc.loop.law import AbstractControlLaw
 from jaxmpc.loop.online.readings import FlatReader, read_arguments, unflatten_readings
 from jaxmpc.support.pytrees import is_traced
@@ -47,7 +48,7 @@ class Runner:
             if is_traced(state):
                 return None
             self.check(state)
-            vectors, backend = self._layout.pack(state, np), chosen_backend()
+            vectors, backend = self._layout.pack(state, np), chosen_backend(alone=True)
             call = self._calls.get(backend) or self._calls.setdefault(backend, self._compile())
         results = call((*self._constants, *vectors, readings))
         vectors = results[: len(vectors)]
@@ -68,10 +69,7 @@ class Runner:
         program = self._program
         kernel, results = program.kernel(), program.jaxpr.out_avals
         self._info = program.results.unflatten(results)[1].layout
-        if not isinstance(kernel, str):
-            return kernel.call_one
-        executable = program.jitted.lower(*program.jaxpr.in_avals).compile()  # which a surrounding jit does not trace
-        return lambda arrays: [np.array(result) for result in executable(*arrays)]
+        return program.call_on_xla if isinstance(kernel, str) else kernel.call_one
 
 
 def runner_of(controller: AbstractControlLaw) -> Runner | None:
@@ -107,7 +105,7 @@ def step(controller: AbstractControlLaw, state: Any, *arguments: Any) -> Any:
         if runner is not None and not is_traced(readings):
             results = runner.step(state, runner.reader.flatten(readings))
         if results is None:
-            results = _traced_step(controller, state, readings)
+            results = _traced_step(controller if runner is None else runner.prepared, state, readings)
     return results
 
 
@@ -125,5 +123,6 @@ def _respond(prepared: Packed, state: Packed, flat: Float[Array, "n"]) -> tuple[
 
 
 @compiled
-def _traced_step(controller: AbstractControlLaw, state: Any, readings: Any) -> Any:
-    return controller.prepare().respond(state, readings, real_sensors=True)
+def _traced_step(controller: AbstractControlLaw | Packed, state: Any, readings: Any) -> Any:
+    prepared = controller.unpack() if isinstance(controller, Packed) else controller.prepare()
+    return prepared.respond(state, readings, real_sensors=True)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
 from jaxmpc.loop.scenario import seed_of
 from jaxmpc.models import labels, signals
 from jaxmpc.models.base import AbstractProcess, require_single
-from jaxmpc.models.parameters import Element, choose_elements
+from jaxmpc.models.parameters import Element, choose_elements, usually_varied
 from jaxmpc.models.params_tree import parameter_name
 from jaxmpc.studies.even_draws import even_draws
 from jaxmpc.support.counts import whole_number
@@ -43,6 +43,7 @@ def perturb(
     Args:
         relative: The spread of the factors, or a dict of spreads by parameter name; the others are then exact.
         only: Perturb just these parameters. A name is a leaf ("k"), a group ("reactor") or an element ("A[0,1]").
+            Dead times vary only when they are named.
         distribution: The factor is 1 + N(0, relative), uniform on 1 ± relative, or exp(N(0, relative)).
         sampling: "sobol" and "latin_hypercube" spread the plants evenly, so that means and quantiles settle sooner.
             Sobol's sequence is most even when `n` is a power of two. Neither takes a traced `key`.
@@ -81,7 +82,8 @@ def element_spreads(process: AbstractProcess, relative: Any, only: Sequence[str]
             raise ValueError("Give either `only` or a dict for `relative`, not both.")
         groups = [(choose_elements(process.params, name, "relative"), spread) for name, spread in relative.items()]
     else:
-        groups = [(choose_elements(process.params, only, "only"), relative)]
+        names = usually_varied(process) if only is None else only
+        groups = [(choose_elements(process.params, names, "only"), relative)]
     spreads = {}
     for elements, value in groups:
         spread = signals.numbers(value, "relative")

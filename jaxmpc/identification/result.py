@@ -3,11 +3,11 @@
 import dataclasses
 from typing import TYPE_CHECKING, Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from jaxmpc.identification.draws import check_spread, correlated_draws
 from jaxmpc.identification.likelihood import OpenLoop, score
 from jaxmpc.identification.problem import Problem
 from jaxmpc.identification.recipe import Recipe
@@ -15,11 +15,9 @@ from jaxmpc.identification.scoring import Ending, Point
 from jaxmpc.identification.uncertainty import Uncertainty
 from jaxmpc.logs.align import Log
 from jaxmpc.logs.columns import Columns
-from jaxmpc.loop.scenario import seed_of
 from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel
 from jaxmpc.models.signals import Names
-from jaxmpc.support.counts import whole_number
 from jaxmpc.support.drawing import draw
 from jaxmpc.support.status import Status
 
@@ -53,7 +51,7 @@ class Validation:
 
 
 class Fit:
-    """The result of `fit`. Printing it gives the table and the report.
+    """The result of `fit` or `identify`. Printing it gives the table and the report.
 
     Attributes:
         model: The process with the fitted parameters; those that differ between logs have the first log's values.
@@ -109,23 +107,14 @@ class Fit:
         Args:
             unidentifiable: The relative spread to assume for parameters that the logs say nothing about.
         """
-        n, problem, values = whole_number(n, "n"), self._problem, self._point.values
-        if not 0 <= unidentifiable < np.inf:
-            raise ValueError(f"`unidentifiable` must be a spread, such as 0.1 for 10 %, not {unidentifiable!r}.")
+        problem, values = self._problem, self._point.values
+        check_spread(unidentifiable)
         places = problem.places[0][problem.is_parameter[problem.places[0]]]
         if not len(places):
             raise ValueError("No parameter was fitted, so there is nothing to draw.")
         assumed = np.maximum(unidentifiable * np.abs(values), 1e-100)
         covariance = self._uncertainty.covariance(np.where(problem.is_parameter, assumed, np.inf))
-        covariance = covariance[np.ix_(places, places)]
-        scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-        variances, axes = np.linalg.eigh(covariance / np.outer(scale, scale))
-        root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
-        normal = jax.random.normal(jax.random.wrap_key_data(seed_of(key), impl="threefry2x32"), (n, len(places)))
-        shifts, centre = np.asarray(normal) @ root * scale, values[places]
-        # Constants such as k₀ and E of k₀ exp(−E/T) trade off along a line in their logarithms, and keep their signs.
-        signed = 2 * scale < np.abs(centre)
-        draws = np.where(signed, centre * np.exp(shifts / np.where(signed, centre, np.inf)), centre + shifts)
+        draws = correlated_draws(key, n, values[places], covariance[np.ix_(places, places)])
         draws = np.clip(draws, problem.lower[places], problem.upper[places])
         return {problem.plain_names[place]: column for place, column in zip(places, draws.T, strict=True)}
 

@@ -64,22 +64,29 @@ def _inverse(information: Matrix) -> tuple[Matrix, Bool[np.ndarray, "n"]]:
     return inverse / np.outer(scale, scale), np.sum(axes[:, ~seen] ** 2, axis=1) > 1e-8
 
 
-def _excess_scatter(residual: np.ndarray, sensitivity: Float[np.ndarray, "n steps"]) -> Matrix | None:
-    """J (Σ − I) Jᵀ, for the covariance Σ of an autoregression on one sensor's residuals. None if they are white."""
+def autoregression(residual: Float[np.ndarray, "steps"]) -> tuple[Float[np.ndarray, "taps"], float]:
+    """The filter (1, −a₁, −a₂, …) that whitens a residual, by Yule and Walker, and the variance that it leaves."""
     from scipy.linalg import solve_toeplitz
 
     n = len(residual)
-    if n < 20 or np.mean(residual**2) < 1e-4:  # the latter: data without noise
-        return None
-    size = 1 << (4 * n).bit_length()
-    lags = np.fft.irfft(np.abs(np.fft.rfft(residual, size)) ** 2)[: min(_LONGEST_MEMORY, n // 10) + 1] / n
-    fits = [solve_toeplitz(lags[:order], lags[1 : order + 1]) for order in range(1, len(lags))]  # Yule–Walker
-    left = np.array([lags[0], *(lags[0] - fit @ lags[1 : len(fit) + 1] for fit in fits)])
+    power = np.abs(np.fft.rfft(residual, 1 << (4 * n).bit_length())) ** 2
+    lags = np.fft.irfft(power)[: min(_LONGEST_MEMORY, n // 10) + 1] / n
+    fits = [np.zeros(0), *(solve_toeplitz(lags[:order], lags[1 : order + 1]) for order in range(1, len(lags)))]
+    left = np.array([lags[0] - fit @ lags[1 : len(fit) + 1] for fit in fits])
     # Schwarz's criterion, with a margin so that white noise is taken for coloured less than once in a thousand.
     orders = np.arange(len(left))
     order = int(np.argmin(n * np.log(np.maximum(left, 1e-300)) + orders * np.log(n) + 8 * (orders > 0)))
-    if order == 0:
+    return np.append(1, -fits[order]), float(left[order])
+
+
+def _excess_scatter(residual: np.ndarray, sensitivity: Float[np.ndarray, "n steps"]) -> Matrix | None:
+    """J (Σ − I) Jᵀ, for the covariance Σ of an autoregression on one sensor's residuals. None if they are white."""
+    n = len(residual)
+    if n < 20 or np.mean(residual**2) < 1e-4:  # the latter: data without noise
         return None
-    spectrum = left[order] / np.abs(np.fft.rfft(np.append(1, -fits[order - 1]), size)) ** 2
+    (taps, variance), size = autoregression(residual), 1 << (4 * n).bit_length()
+    if len(taps) == 1:
+        return None
+    spectrum = variance / np.abs(np.fft.rfft(taps, size)) ** 2
     coloured = np.array([np.fft.irfft(np.fft.rfft(row, size) * spectrum)[:n] for row in sensitivity])
     return sensitivity @ (coloured - sensitivity).T

@@ -1,5 +1,6 @@
 """Logs beside a model's simulation of them, and a filter's pass over a log."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -45,7 +46,7 @@ def _side_by_side(validations: Sequence[Validation], notes: Sequence[str]) -> "F
                 linewidth=0.8,
                 label=plain(f"{name}: RMS {rms.get(name, np.nan):.2g}"),
             )
-            axes[k, 0].set_ylabel(plain(model.label(name)))
+            axes[k, 0].set_ylabel(plain(textwrap.fill(model.label(name), 16)))
         for k, (name, values) in enumerate(
             zip(log.inputs + log.measured_disturbances, [*log.u.T, *log.d.T], strict=True)
         ):

@@ -62,6 +62,7 @@ def test_every_kind_of_channel_matches_its_transfer_function(max_delay):
 
 def test_perturb_varies_a_dead_time_only_when_it_is_named():
     model, key = jm.LinearModel.from_first_order(**LAG, delay=2.5, max_delay=4), jax.random.key(0)
+    assert np.all(jm.perturb(model, key, 50).params["delay"] == 2.5)
     assert np.std(jm.perturb(model, key, 50, {"delay": 0.1}).params["delay"]) > 0.15
     with pytest.raises(ValueError, match=r"delay\[0,0\]` is .* in plant \d+.*max_delay`, 4"):
         jm.perturb(model, key, 50, {"delay": 0.5}, distribution="lognormal")

@@ -13,6 +13,7 @@ import jaxmpc as jm
 
 params = {"k": 1.205, "dH": -355.0}  # L/(mol h) and kJ/mol
 UNCERTAINTY = 0.15
+CHARGE, FEED = 3.5, 3.0  # L of A's solution at the start, and mol/L of B in the feed
 
 
 def dynamics(x: Float[Array, "5"], u: Float[Array, "2"], d: Array, p: dict[str, Array]) -> list[Array]:
@@ -22,7 +23,7 @@ def dynamics(x: Float[Array, "5"], u: Float[Array, "2"], d: Array, p: dict[str, 
     return [
         feed,
         -dilution * c_a - rate,
-        dilution * (3 - c_b) - rate,
+        dilution * (FEED - c_b) - rate,
         dilution * (300 - temperature) - (exchange / volume + p["dH"] * rate) * (1 / 4.2),
         (cooling + exchange) * (1 / (4.2 * 2.22)),
     ]
@@ -33,16 +34,20 @@ def output(x: Float[Array, "5"], d: Array, p: dict[str, Array]) -> list[Array]:
 
 
 def product(x: Float[Array, "5"]) -> Float[Array, ""]:
-    """The moles of C made so far."""
-    return 7 - x[1] * x[0]
+    """The moles of C made so far: the B that was fed onto the charge, less the B that is left.
+
+    A balance on A would need the charge's concentration, which is not known.
+    """
+    return FEED * (x[0] - CHARGE) - x[2] * x[0]
 
 
 def stage_cost(x: Float[Array, "5"], u: Array, d: Array, p: dict[str, Array]) -> Float[Array, ""]:
-    return -product(x)
+    """The change in A from its nominal 7 mol, which is minus the product but for a constant."""
+    return x[1] * x[0] - 7
 
 
 def terminal_cost(x: Float[Array, "5"], d: Array, p: dict[str, Array]) -> Float[Array, ""]:
-    return -product(x)
+    return x[1] * x[0] - 7
 
 
 def reactor(substeps: int) -> jm.Model:
@@ -55,7 +60,7 @@ def reactor(substeps: int) -> jm.Model:
         inputs=("F", "Q"),
         outputs=("V", "T", "TJ", "nC"),
         unmeasured_outputs=("nC",),
-        x0=(3.5, 2.0, 0.0, 325.0, 325.0),
+        x0=(CHARGE, 2.0, 0.0, 325.0, 325.0),
         substeps=substeps,
         units={"time": "h", "V": "L", "cA": "mol/L", "cB": "mol/L", "T": "K", "TJ": "K", "nC": "mol"}
         | {"F": "L/h", "Q": "kJ/h"},
@@ -119,7 +124,7 @@ controllers = {
 # Row k of a run is the state before input k, so a batch of 1 h has 21. The filter starts at the model's x0.
 scenario = jm.Scenario(steps=21, x0={"cA": 2.1, "T": 325.3}, measurement_noise=noise)
 metrics = {
-    "product": lambda run: run["nC"][-1] - run["nC"][0],
+    "product": lambda run: run["nC"][-1],
     "T out of limits": lambda run: jnp.any((run["T"] < problem["x_min"]["T"]) | (run["T"] > problem["x_max"]["T"])),
 }
 study_size, keep_runs = 200, True  # runs this dear are not computed again for the plot

@@ -14,6 +14,12 @@ def add_process_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("process", help=f"a Python file, or an example: {', '.join(example_names())}")
 
 
+def add_search_arguments(parser: argparse.ArgumentParser) -> None:
+    """Each compiles the loop once more for every controller."""
+    parser.add_argument("--worst-case", action="store_true", help="also search for the worst plant, for the report")
+    parser.add_argument("--sobol", action="store_true", help="also find the parameters' Sobol indices, for the report")
+
+
 def count(text: str) -> int:
     """An argument type."""
     if not text.replace("_", "").isdecimal() or int(text) < 1:

@@ -4,6 +4,8 @@ import itertools
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jaxmpc.plots.style import png_of
+
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
@@ -31,10 +33,7 @@ def write_csv(table: "pd.DataFrame", path: Path) -> Path:
 
 
 def write_figure(figure: "Figure", path: Path) -> Path:
-    import matplotlib.pyplot as plt
-
-    figure.savefig(path, dpi=110)
-    plt.close(figure)
+    path.write_bytes(png_of(figure))
     return path
 
 

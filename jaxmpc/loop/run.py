@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmpc.loop.causes import advice_on_cause, cause_in_run, onset
 from jaxmpc.models.signals import Names, listing
 from jaxmpc.planners.base import Limits
 from jaxmpc.support.drawing import draw
@@ -102,12 +103,19 @@ class Run(eqx.Module):
     def report(self) -> str:
         """What went wrong, at which samples, and what to try; also the limits and constraints that were broken."""
         status, labels, lines = np.asarray(self.status), self.labels, []
-        for flag in Status:
-            samples = np.flatnonzero(status & flag.value)
-            if len(samples):
+        flagged = {flag: samples for flag in Status if len(samples := np.flatnonzero(status & flag.value))}
+        # A run that was lost is told of once: what came with its cause, or after it, is only named.
+        cause = cause_in_run(status, tracking_error(self)) if Status.DIVERGED in flagged else None
+        sequels = [flag for flag, at in flagged.items() if cause and flag != cause and at[0] >= onset(status)]
+        for flag, samples in flagged.items():
+            if flag not in sequels:
                 where = f"sample {samples[0]} (t = {self.t[samples[0]]:g})"
-                advice = advice_on(flag, int(np.bitwise_or.reduce(status[: samples[0] + 1])))
+                so_far = Status(int(np.bitwise_or.reduce(status[: samples[0] + 1])))
+                advice = (advice_on_cause if flag == cause else advice_on)(flag, so_far)
                 lines.append(f"{flag.name} at {where}, {len(samples)} of {len(status)} samples in all. {advice}")
+            if flag == cause and sequels:
+                named = (f"{each.name} at sample {flagged[each][0]}" for each in sequels)
+                lines[-1] += f" Further flags: {', '.join(named)}."
         floors = rounding_of_limits(labels.limits, labels.outputs, self.y)
         for name, breach, floor in zip(labels.limits, np.asarray(self.predicted_violation).T, floors, strict=True):
             if len(samples := np.flatnonzero(breach > floor)):
@@ -156,6 +164,12 @@ class Run(eqx.Module):
         """Outputs with setpoints and limits, inputs as stairs, and the estimates."""
         figure: Any = draw(self, estimates)
         return figure
+
+
+def tracking_error(run: Run) -> Float[np.ndarray, "steps"]:
+    """The weighted distance from the setpoints at each sample, on the host. Unweighted, if nothing is tracked."""
+    weight = np.asarray(run.output_weight if np.any(run.output_weight) else 1.0) / np.asarray(run.y_scale)
+    return np.abs(np.asarray(run.y) - np.asarray(run.setpoint))[:, weight > 0] @ weight[weight > 0]
 
 
 def tolerance(dtype: Any) -> float:

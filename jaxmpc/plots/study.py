@@ -1,14 +1,14 @@
 """Studies: quantile fans of the signals and histograms of the metrics, for one controller or several."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
+from jaxmpc.loop.causes import onset
 from jaxmpc.loop.run import Labels, Run
-from jaxmpc.plots.style import close_unused, colour, draw_limits, grid, plain, shared_legend, stairs
+from jaxmpc.plots.style import close_unused, colour, draw_limits, grid, label_log_axes, plain, shared_legend, stairs
 from jaxmpc.studies.study import Study
 from jaxmpc.support.drawing import draw
 
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_FAN_RUNS = 2000  # enough to fix the 5 % and 95 % curves to the width of a line
+FAN_RUNS = 2000  # enough to fix the 5 % and 95 % curves to the width of a line
 
 
 @draw.register(Study)
@@ -33,12 +33,15 @@ def plot_studies(studies: Mapping[str, Study], metrics: Sequence[str] | None = N
         raise TypeError("`studies` must be a dict from names to results of jm.monte_carlo.")
     first = next(iter(studies.values()))
     labels, signals = first.labels, _signals(first.first)
+    for name, study in studies.items():
+        if lacking := [each for each in (*labels.outputs, *labels.inputs) if each not in _signals(study.first)]:
+            raise ValueError(f"The study {name!r} has no signal {lacking[0]!r}; compare studies of one process.")
     metrics = _default_metrics(first)[: max(len(signals), 4)] if metrics is None else list(metrics)
     used = [len(signals)] * len(studies)
     figure, axes = grid(max(len(signals), len(metrics)), len(studies) + 1, width=4.0)
 
     for c, (title, study) in enumerate(studies.items()):
-        runs = jax.device_get(study.first_runs(_FAN_RUNS))
+        runs = jax.device_get(study.first_runs(FAN_RUNS))
         for ax, row, name in zip(axes[:, c], axes, signals, strict=False):
             _draw_fan(ax, runs, jax.device_get(study.first), name, colour(c))
             if c:
@@ -49,12 +52,35 @@ def plot_studies(studies: Mapping[str, Study], metrics: Sequence[str] | None = N
         row[0].set_ylabel(plain(labels.axis(name)))
         row[0].autoscale(axis="y")
     for ax, metric in zip(axes[:, -1], metrics, strict=False):
-        _draw_histograms(ax, [np.asarray(study[metric], float) for study in studies.values()])
-        ax.set_xlabel(plain(_metric_axis(metric, labels)))
+        _draw_histograms(ax, [_column(study, metric, study is first) for study in studies.values()])
+        ax.set_xlabel(plain(metric_axis(metric, labels)))
     for ax in axes[len(metrics) :, -1]:
         ax.remove()
     close_unused(axes[:, :-1], used, labels.axis("time"))
     shared_legend(figure, list(axes[: len(signals), 0]))
+    label_log_axes(figure)
+    return figure
+
+
+def plot_runs(runs: Mapping[str, Run]) -> "Figure":
+    """A column for each. One that diverged is drawn until its numbers are in doubt, as its end would dwarf the rest."""
+    signals = _signals(next(iter(runs.values())))
+    # Fixed margins, in inches: fitting them to the labels takes longer than all the drawing.
+    width, height = 4.6 * len(runs) + 0.3, 1.25 * len(signals) + 1.15
+    figure, axes = grid(len(signals), len(runs), sharex="col", figsize=(width, height), layout=None)
+    figure.subplots_adjust(1 / width, 0.55 / height, 1 - 0.15 / width, 1 - 0.6 / height, wspace=0.22, hspace=0.3)
+    for c, (title, run) in enumerate(runs.items()):
+        run = jax.device_get(run)
+        end = onset(run.status) + 1 if np.isnan(run.y[-1]).any() else len(run.t)
+        for ax, name in zip(axes[:, c], signals, strict=True):
+            style = "steps-post" if name in run.labels.inputs else "default"
+            ax.plot(run.t[:end], run[name][:end], color=colour(c), drawstyle=style, marker="." * (end < 10))
+            _draw_targets(ax, run, name)
+            ax.set_ylabel(plain(run.labels.axis(name)) * (c == 0))
+            ax.locator_params(axis="y", nbins=3)
+        lost = f", lost after t = {run.t[end - 1]:g}" if end < len(run.t) else ""
+        axes[0, c].set_title(plain(title + lost), color=colour(c), fontsize=11, y=1)
+        axes[-1, c].set_xlabel(plain(run.labels.axis("time")))
     return figure
 
 
@@ -72,7 +98,12 @@ def _default_metrics(study: Study) -> list[str]:
     return [column for metric in order for column in columns if column.split("[")[0] == metric]
 
 
-def _metric_axis(column: str, labels: Labels) -> str:
+def _column(study: Study, metric: str, required: bool) -> np.ndarray:
+    """Empty where a controller lacks the metric, as one without limits on states does."""
+    return np.asarray(study[metric] if required or metric in study.metrics | study.columns() else [], float)
+
+
+def metric_axis(column: str, labels: Labels) -> str:
     metric, _, signal = column.removesuffix("]").partition("[")
     unit, time = dict(labels.units).get(signal), dict(labels.units).get("time")
     factors = {"iae": [unit, time], "ise": [unit and f"({unit})²", time], "settling_time": [time], "overshoot": []}
@@ -81,14 +112,19 @@ def _metric_axis(column: str, labels: Labels) -> str:
 
 
 def _draw_fan(ax: "Axes", runs: Run, first: Run, name: str, shade: str) -> None:
-    labels, limits, t = first.labels, first.limits, first.t
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # samples at which every run has diverged
-        curves = np.nanquantile(runs[name], [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
+    labels, t = first.labels, first.t
+    ordered = np.sort(runs[name], axis=0)  # with the NaN of lost runs last; `nanquantile` takes ten times as long
+    last = np.maximum(np.count_nonzero(~np.isnan(ordered), axis=0) - 1, 0)
+    curves = np.take_along_axis(ordered, np.outer([0.05, 0.25, 0.5, 0.75, 0.95], last).round().astype(int), axis=0)
     held: Any = "post" if name in labels.inputs else None
     ax.fill_between(t, curves[0], curves[4], step=held, color=shade, alpha=0.2, linewidth=0, label="5–95 %")
     ax.fill_between(t, curves[1], curves[3], step=held, color=shade, alpha=0.4, linewidth=0, label="25–75 %")
     ax.plot(t, curves[2], color=shade, drawstyle="steps-post" if held else "default", label="median")
+    _draw_targets(ax, first, name)
+
+
+def _draw_targets(ax: "Axes", first: Run, name: str) -> None:
+    labels, limits, t = first.labels, first.limits, first.t
     if name in labels.outputs:
         k = labels.outputs.index(name)
         if first.output_weight[k] > 0:

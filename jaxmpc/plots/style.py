@@ -1,5 +1,6 @@
 """What all the plots share."""
 
+import io
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -27,8 +28,8 @@ def grid(rows: int, columns: int, height: float = 1.9, width: float = 4.6, **opt
     """A figure and a two-dimensional array of axes."""
     import matplotlib.pyplot as plt
 
-    size = (max(width * columns, 6), height * rows + 0.7)
-    figure, axes = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained", **options)
+    options = {"figsize": (max(width * columns, 6), height * rows + 0.7), "layout": "constrained"} | options
+    figure, axes = plt.subplots(rows, columns, squeeze=False, **options)
     for ax in axes.flat:
         ax.grid(alpha=0.25)
         ax.spines[["top", "right"]].set_visible(False)
@@ -50,6 +51,37 @@ def shared_legend(figure: "Figure", axes: Sequence["Axes"]) -> None:
     entries = {label: handle for ax in axes for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)}
     if entries:
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 5), frameon=False)
+
+
+def label_log_axes(figure: "Figure") -> None:
+    """At most five short labels on each logarithmic axis, once all is drawn. Matplotlib's own run into each other."""
+    from matplotlib.ticker import MaxNLocator, NullLocator
+
+    for axis in (axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis) if axis.get_scale() == "log"):
+        low, high = sorted(axis.get_view_interval())
+        decades = np.arange(np.floor(np.log10(low)), np.log10(high) + 1)
+        choices = [np.outer(10**decades, steps).ravel() for steps in ((1, 2, 5), (1, 3))]
+        choices += [10 ** decades[decades % stride == 0] for stride in range(1, len(decades) + 1)]
+        ticks = next(own for own in (c[(low <= c) & (c <= high)] for c in choices) if len(own) <= 5)
+        if high < 10 * low:
+            ticks = [tick for tick in MaxNLocator(4).tick_values(low, high) if low <= tick <= high]
+        axis.set_ticks(
+            ticks, [f"{tick:g}".replace("e-0", "e-").replace("e+0", "e").replace("e+", "e") for tick in ticks]
+        )
+        axis.set_minor_locator(NullLocator())
+
+
+def png_of(figure: "Figure") -> bytes:
+    """The picture, after which the figure is closed."""
+    import matplotlib.pyplot as plt
+
+    figure.set_dpi(110)
+    if (layout := figure.get_layout_engine()) is not None:  # `savefig` would draw everything once more to lay it out
+        layout.execute(figure)
+        figure.set_layout_engine(None)
+    figure.savefig(content := io.BytesIO(), format="png", dpi=110)
+    plt.close(figure)
+    return content.getvalue()
 
 
 def close_unused(axes: Any, used: Sequence[int], xlabel: str) -> None:

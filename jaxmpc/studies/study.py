@@ -14,11 +14,12 @@ from jaxmpc.models import signals
 from jaxmpc.models.parameters import choose_elements
 from jaxmpc.studies.collect import Schedule, collect
 from jaxmpc.studies.experiment import Experiment, Outcome
+from jaxmpc.studies.failures import Failure, failures
 from jaxmpc.studies.metrics import TRACKING_METRICS, column_names
 from jaxmpc.studies.summary import Summary, summarize
 from jaxmpc.support.drawing import draw
 from jaxmpc.support.pytrees import is_traced
-from jaxmpc.support.status import Status, advice_on
+from jaxmpc.support.status import Status
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -87,21 +88,14 @@ class Study(eqx.Module):
         """One run in full, with its own plant and noise."""
         if not -len(self) <= index < len(self):
             raise IndexError(f"There is no run {index} in a study of {len(self)}.")
+        if self.kept_runs is not None and not is_traced(self.kept_runs):
+            return to_jax(jax.tree.map(lambda leaf: np.asarray(leaf)[index], self.kept_runs))
         runs = self.experiment.batch(np.array([int(index) % len(self)])).run()[1]
         return to_jax(jax.tree.map(lambda leaf: leaf[0], runs))
 
     def worst(self, metric: str = "iae") -> int:
         """The run with the largest value; a failed one if there is any. Outputs are summed by their weights."""
-        values = np.asarray(self[metric], float)
-        if values.ndim == 2:
-            weight = np.ones(values.shape[1])
-            if metric in TRACKING_METRICS:
-                run = self.first
-                weight = (
-                    np.asarray(run.output_weight) / np.asarray(run.y_scale) if np.any(run.output_weight) else weight
-                )
-            values = values[:, weight > 0] @ weight[weight > 0]
-        return int(np.lexsort((np.where(np.isnan(values), np.inf, values), ~np.asarray(self.ok)))[-1])
+        return int(np.lexsort((self._combined(metric), ~np.asarray(self.ok)))[-1])
 
     def columns(self, relevant: bool = False) -> dict[str, np.ndarray]:
         """Every metric by signal. `relevant` leaves out outputs without a weight, and limits that do not exist."""
@@ -122,16 +116,10 @@ class Study(eqx.Module):
         return summarize(rates | self.columns(relevant=True), quantiles, confidence)
 
     def report(self) -> str:
-        """How many runs failed, in which ways, and what to try; also how many broke each general constraint."""
-        status = np.asarray(self.status)
-        lines = [f"{np.count_nonzero(status):,} of {len(self):,} runs failed."]
-        for flag in Status:
-            causes: dict[str, list[int]] = {}
-            for code in np.unique(status[status & flag.value != 0]).tolist():
-                causes.setdefault(advice_on(flag, code), []).append(code)
-            for advice, codes in causes.items():
-                runs = np.flatnonzero(np.isin(status, codes))
-                lines.append(f"{flag.name} in {len(runs):,}, such as study.replay({runs[0]}). {advice}")
+        """How many runs failed, by cause, and what to try; also how many broke each general constraint."""
+        lines = [f"{np.count_nonzero(self.status):,} of {len(self):,} runs failed."]
+        for each in self._failures():
+            lines.append(f"{each.cause.name} in {each.runs:,}, such as study.replay({each.example}). {each.advice}")
         for k, name in enumerate(self.labels.constraints):
             if len(runs := np.flatnonzero(np.asarray(self.metrics["constraint_violation"])[:, k] > 0)):
                 where = "the plans of " if name.startswith("terminal") else ""
@@ -147,19 +135,40 @@ class Study(eqx.Module):
         table = {"ok": np.asarray(self.ok), "status": words, "violated": np.asarray(self.outcome.violated)}
         table |= self.columns()
         if params:
-            plants = self.experiment.plants
-            leaves, varying = jax.tree.leaves(plants.params), jax.tree.leaves(plants.varying_params())
-            for element in choose_elements(plants.member(0).params, None, "params"):
-                if varying[element.leaf]:
-                    values = np.asarray(leaves[element.leaf])[: len(self)].reshape(len(self), -1)[:, element.offset]
-                    if np.any(values != values[0]):
-                        table[f"params.{element.name}"] = values
+            table |= {f"params.{name}": values for name, values in self.varied_params().items()}
         return pd.DataFrame(table, index=pd.RangeIndex(len(self), name="run"))
+
+    def varied_params(self) -> dict[str, np.ndarray]:
+        """Each run's value of every parameter that differs between the plants, by names such as "A[0,1]"."""
+        plants, found = self.experiment.plants, {}
+        leaves, varying = jax.tree.leaves(plants.params), jax.tree.leaves(plants.varying_params())
+        for element in choose_elements(plants.member(0).params, None, "params"):
+            if varying[element.leaf]:
+                values = np.asarray(leaves[element.leaf])[: len(self)].reshape(len(self), -1)[:, element.offset]
+                if np.any(values != values[0]):
+                    found[element.name] = values
+        return found
 
     def plot(self, metrics: Sequence[str] | None = None) -> "Figure":
         """Quantile fans of the outputs and inputs, and histograms of some metrics. `jm.plot_studies` compares."""
         figure: Any = draw(self, metrics)
         return figure
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def _failures(self) -> list[Failure]:
+        return failures(np.asarray(self.status), self.replay)
+
+    def _combined(self, metric: str) -> np.ndarray:
+        """One number for each run, in which NaN has become infinite."""
+        values, run = np.asarray(self[metric], float), self.first
+        if values.ndim == 2:
+            weight = np.ones(values.shape[1])
+            if metric in TRACKING_METRICS and np.any(run.output_weight):
+                weight = np.asarray(run.output_weight) / np.asarray(run.y_scale)
+            values = values[:, weight > 0] @ weight[weight > 0]
+        return np.where(np.isnan(values), np.inf, values)
 
     def _places(self) -> dict[str, tuple[str, int]]:
         limits = ("violation", "state_violation", "constraint_violation")

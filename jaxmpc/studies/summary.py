@@ -24,6 +24,12 @@ class Summary:
         tables = (table.to_string(float_format="{:.4g}".format) for table in (self.quantiles, self.rates))
         return f"{self.runs:,} runs\n{next(tables)}\n\nrates, with {self.confidence:.0%} intervals\n{next(tables)}"
 
+    def _repr_html_(self) -> str:
+        quantiles, rates = (table.to_html(float_format="{:.4g}".format) for table in (self.quantiles, self.rates))
+        captions = f"<p>{self.runs:,} runs</p>", f"<p>Rates, with {self.confidence:.0%} intervals</p>"
+        # The classes keep a notebook from reading a name with dollar signs as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{captions[0]}{quantiles}{captions[1]}{rates}</div>'
+
     def to_dict(self) -> dict[str, Any]:
         """For strict JSON, in which a value that is not finite becomes None."""
 
@@ -57,6 +63,24 @@ def summarize(columns: Mapping[str, np.ndarray], levels: Sequence[float], confid
             quantiles[name] = dict(zip([*titles, "max"], found, strict=True)) | {"runs": len(known)}
     tables = (pd.DataFrame.from_dict(table, orient="index") for table in (quantiles, rates))
     return Summary(len(next(iter(columns.values()))), confidence, *tables)
+
+
+def side_by_side(summaries: Mapping[str, Summary]) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
+    """Rows with a cell for each summary: of medians with 95th percentiles, and of rates with their intervals."""
+
+    def rows(field: str, pattern: str) -> dict[str, list[str]]:
+        tables = [getattr(summary, field).to_dict("index") for summary in summaries.values()]
+        names = dict.fromkeys(name for table in tables for name in table)
+        return {name: [pattern.format(**table[name]) if name in table else "–" for table in tables] for name in names}
+
+    return rows("quantiles", "{50%:.3g} ({95%:.3g})"), rows("rates", "{rate:.2%} ({low:.2%}–{high:.2%})")
+
+
+def percent(share: float) -> str:
+    """With the digits that it takes to tell a share from none and from all."""
+    nearest = min(share, 1 - share)
+    digits = max(0, -1 - int(np.floor(np.log10(nearest)))) if nearest > 0 else 0
+    return f"{np.format_float_positional(100 * share, digits, trim='-')} %"
 
 
 def rate_interval(count: int, total: int, confidence: float) -> tuple[float, float]:

@@ -29,8 +29,8 @@ class Status(enum.IntFlag):
 
 
 _INTEGRATION_REMEDY = (
-    "Raise `substeps`, or for a stiff model choose an implicit solver: `solver=diffrax.Kvaerno5()` "
-    "(with a larger `max_steps` if it already is one)."
+    'Give the model `solver="stiff"`, which refines its own steps on the fast path, or raise `substeps`. '
+    "If it has that solver already, or an adaptive one such as `diffrax.Kvaerno5()`, raise `max_steps`."
 )
 _UNDEFINED = "look for a root, logarithm or fractional power of a negative number, or a division by zero"
 _LOST = "A state of the plant passed the scenario's `divergence_limit`; later samples are NaN."
@@ -67,7 +67,7 @@ _CONSEQUENCES = (
     (Status.DIVERGED, Status.PLANT_STEP_TOO_LONG, f"{_LOST} That may be the integrator's doing: mend that first."),
     (Status.DIVERGED, _FAILURES, f"{_LOST} The controller had failed by then: mend that first."),
     (Status.NOT_FINITE, Status.PLANT_STEP_TOO_LONG, f"The plant's state stopped being finite. Unless the integrator "
-     f"is to blame, {_UNDEFINED}."),
+     f"is to blame, {_UNDEFINED}. If there is none, raise `substeps`."),
     (Status.PLANNER_FAILED, Status.ESTIMATOR_FAILED, "The planner found no usable plan, so the last input was held. "
      "Mend the estimator's failure first, which probably has the same cause."),
 )  # fmt: skip

@@ -35,6 +35,32 @@ def test_study_of_the_headbox(folder, capsys):
     offsets = runs.groupby("controller")["offset[H2]"].median()
     assert len(runs) == 400 and offsets["one disturbance"] > 0.05 > 1e-4 > offsets["three disturbances"]
     assert (folder / "jaxmpc-results/headbox/study.png").read_bytes().startswith(b"\x89PNG")
+    assert printed.splitlines()[2].startswith("“three disturbances” tracks N2 best")
+    assert "jaxmpc study headbox --plants 200" in (folder / "jaxmpc-results/headbox/report.html").read_text()
+
+
+def test_a_failed_run_is_told_once_and_after_the_result(folder, capsys):
+    failing = 'plants = jm.perturb(model, samples={"a": [0.8, 0.7, 5.0, 0.9]})\n'
+    (folder / "my process.py").write_text(PROCESS + failing)
+    assert main(["study", "my process.py"]) == 0
+    printed = capsys.readouterr()
+    assert "warning" not in printed.err and printed.out.count("runs failed") == 1
+    assert printed.out.index("iae[x]") < printed.out.index("1 of 4 runs failed (run 2): DIVERGED")
+
+
+@pytest.mark.slow
+def test_flags_add_the_searches_to_the_report_of_a_pid(folder, capsys):
+    pid = 'controllers = {"PI": jm.PID(model, {"x": "u"}, gain=0.5, integral_time=4.0)}\n'
+    (folder / "my process.py").write_text(PROCESS + pid)
+    assert main(["tune", "my process.py", "-n", "24", "--worst-case", "--sobol", "--json", "--out", "."]) == 0
+    report, page = json.loads(capsys.readouterr().out), (folder / "report.html").read_text()
+    assert set(report["values"]) == {"gain", "integral_time"} and report["files"][-1] == "report.html"
+    assert "The worst case, by search: after" in page and "Sobol indices: before" in page
+    assert "jaxmpc tune 'my process.py' --plants 24 --worst-case --sobol<" in page
+
+    (folder / "my process.py").write_text(PROCESS + pid + 'search_bounds = {"c": (0, 1)}')
+    assert main(["study", "my process.py", "-n", "6", "--worst-case", "--out", "kept"]) == 1
+    assert "'c'" in capsys.readouterr().err and (folder / "kept/report.html").exists()
 
 
 def test_study_of_a_users_file_as_json_keeps_text_and_earlier_results(folder, capsys):

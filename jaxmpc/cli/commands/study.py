@@ -4,6 +4,8 @@ import argparse
 import contextlib
 import json
 import sys
+import textwrap
+import warnings
 from collections.abc import Mapping
 
 import jax
@@ -11,9 +13,13 @@ import jax
 from jaxmpc.cli.options.study import PLANTS
 from jaxmpc.cli.output import output_folder, write_csv, write_figure
 from jaxmpc.cli.process import Process
+from jaxmpc.cli.reporting import failures_untold, finish_report
 from jaxmpc.plots import plot_studies
+from jaxmpc.plots.report.report import Report
+from jaxmpc.studies.findings import failure_findings, findings
 from jaxmpc.studies.monte_carlo import monte_carlo
-from jaxmpc.studies.summary import Summary
+from jaxmpc.studies.study import Study
+from jaxmpc.studies.summary import Summary, side_by_side
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -30,34 +36,40 @@ def run(arguments: argparse.Namespace) -> None:
             "metrics": process.optional("metrics"),
             "keep_runs": process.optional("keep_runs", False),
         }
-        studies = {name: monte_carlo(each, plants, scenario, **options) for name, each in controllers.items()}
+        with failures_untold():
+            studies = {name: monte_carlo(each, plants, scenario, **options) for name, each in controllers.items()}
 
     summaries = {name: study.summary() for name, study in studies.items()}
-    if not arguments.json:  # at once, as the files take a few seconds more
+    if arguments.json:
+        for line in failure_findings(studies):
+            warnings.warn(line, stacklevel=1)
+    else:  # at once, as the files take a few seconds more
         runs = next(iter(summaries.values())).runs
-        print(f"{process.name}: {runs:,} plants, {scenario.steps} samples each\n\n{comparison(summaries)}", flush=True)
+        print(f"{process.name}: {runs:,} plants, {scenario.steps} samples each\n")
+        print(result(studies, summaries), flush=True)
     table = pd.concat({name: study.to_pandas() for name, study in studies.items()}, names=["controller"])
     files = [write_csv(table.reset_index(), folder / "runs.csv")]
     files.append(write_figure(plot_studies(studies), folder / "study.png"))
+    page = Report(f"Study of {process.name}", studies, fans=files[-1].read_bytes())
+    files.append(finish_report(page, folder / "report.html", process, arguments))
     if arguments.json:
         described = {name: summary.to_dict() for name, summary in summaries.items()}
         report = {"format": 1, "process": process.name, "controllers": described, "files": [str(f) for f in files]}
         print(json.dumps(report, indent=2, allow_nan=False))
     else:
-        print(f"\nWrote {files[0]} and {files[1]}")
+        print(f"\nThe report is {files[2]}, beside {files[0].name} and {files[1].name}")
 
 
-def comparison(summaries: Mapping[str, Summary]) -> str:
-    """A column for each controller."""
+def result(studies: Mapping[str, Study], summaries: Mapping[str, Summary]) -> str:
+    """The findings, a table with a column for each controller, and the failed runs."""
     import pandas as pd
 
-    def cells(table: pd.DataFrame, pattern: str) -> pd.Series:
-        return pd.Series({name: pattern.format(**row) for name, row in table.to_dict("index").items()})  # pyright: ignore
+    def paragraph(lines: list[str]) -> str:
+        return "\n".join(textwrap.fill(line, 116, subsequent_indent="  ", break_long_words=False) for line in lines)
 
-    def block(title: str, field: str, pattern: str) -> pd.DataFrame:
-        rows = pd.DataFrame({name: cells(getattr(summary, field), pattern) for name, summary in summaries.items()})
-        return pd.concat([pd.DataFrame("", [title], rows.columns), rows.rename(index="  {}".format).fillna("–")])
-
-    quantiles = block("median (95th percentile)", "quantiles", "{50%:.3g} ({95%:.3g})")
-    rates = block("rate (95 % interval)", "rates", "{rate:.2%} ({low:.2%}–{high:.2%})")
-    return pd.concat([quantiles, rates]).to_string(col_space=24)
+    rows = []
+    for title, block in zip(("median (95th percentile)", "rate (95 % interval)"), side_by_side(summaries), strict=True):
+        rows += [[title, *[""] * len(studies)], *([f"  {name}", *cells] for name, cells in block.items())]
+    table = pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], list(studies)).to_string(col_space=24)
+    parts = paragraph(findings(studies, summaries)), table, paragraph(failure_findings(studies))
+    return "\n\n".join(filter(None, parts))

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import json
 import sys
+import warnings
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,11 @@ import numpy as np
 from jaxmpc.cli.options.tune import PLANTS
 from jaxmpc.cli.output import output_folder, write_csv, write_figure
 from jaxmpc.cli.process import Process
-from jaxmpc.loop.controller import Controller
+from jaxmpc.cli.reporting import failures_untold, finish_report
 from jaxmpc.models import signals
 from jaxmpc.plots import plot_studies
+from jaxmpc.plots.report.report import Report
+from jaxmpc.studies.findings import failure_findings
 from jaxmpc.tuning.sensitivity import sensitivity
 from jaxmpc.tuning.space import Tunable
 from jaxmpc.tuning.tune import tune
@@ -27,10 +30,11 @@ def run(arguments: argparse.Namespace) -> None:
         signals.positions([name], tuple(controllers), "--controller")
         scenario = process.optional("tuning_scenario") or process.scenario
         plants = process.plants(arguments.seed, arguments.plants, min(PLANTS, process.optional("study_size", PLANTS)))
-        tunables = _tunables(arguments.tunables, process, controllers[name])
+        tunables = _tunables(arguments.tunables, process)
         folder = output_folder(arguments.out, f"{process.name}-tuning")
         options = {
             "objective": process.optional("objective"),
+            "constraints": process.optional("constraints"),
             "aggregate": arguments.aggregate,
             "steps": arguments.steps,
         }
@@ -38,14 +42,25 @@ def run(arguments: argparse.Namespace) -> None:
         tuned.save(folder / "tuning.json")
         files = [folder / "tuning.json", write_csv(tuned.history.reset_index(), folder / "history.csv")]
         files.append(write_figure(tuned.plot(), folder / "tuning.png"))
-        files.append(write_figure(plot_studies(tuned.studies()), folder / "before-after.png"))
+        with failures_untold():
+            page = Report(f"Tuning of {process.name}, {name}", tuned.studies(), tuned)
+        files.append(write_figure(plot_studies(page.studies), folder / "before-after.png"))
+        page.tuning_picture, page.fans = (file.read_bytes() for file in files[-2:])
         text = f"{process.name}, {name}\n\n{tuned}"
         if arguments.sensitivity:
             first = scenario[0] if isinstance(scenario, list | tuple) else scenario
             found = sensitivity(tuned.controller, plants, first, tunables, metrics=process.optional("metrics"))
             files.append(write_csv(found.table.reset_index(names=["kind", "name"]), folder / "sensitivity.csv"))
             text += f"\n\n{found}"
+            page.add("", found)
 
+    failed = failure_findings(page.studies)
+    if arguments.json:
+        for line in failed:
+            warnings.warn(line, stacklevel=1)
+    else:
+        print("\n\n".join([text, *failed]), flush=True)
+    files.append(finish_report(page, folder / "report.html", process, arguments))
     if arguments.json:
         scores = {"before": tuned.before, "after": tuned.after}
         report = {
@@ -55,16 +70,15 @@ def run(arguments: argparse.Namespace) -> None:
             "improved": tuned.improved,
             "values": {k: np.where(np.isfinite(v), v, np.array(None)).tolist() for k, v in tuned.values.items()},
             **{k: {"cost": s.cost, "runs": len(s.costs), "failed": int(s.failed.sum())} for k, s in scores.items()},
+            "constraints": tuned.constraints.to_dict("index"),
             "files": [str(file) for file in files],
         }
         print(json.dumps(report, indent=2, allow_nan=False))
     else:
-        print(f"{text}\n\nWrote {', '.join(file.name for file in files)} to {folder}")
+        print(f"\nWrote {', '.join(file.name for file in files)} to {folder}")
 
 
-def _tunables(typed: list[str] | None, process: Process, controller: Controller) -> Any:
+def _tunables(typed: list[str] | None, process: Process) -> Any:
     if typed:
         return [Tunable(*text.split(":", 1)) for text in typed]  # pyright: ignore[reportArgumentType]
-    settings = controller.settings()
-    usual = [name for name in ("process_cov", "move_weight") if name in settings and np.any(settings[name].value)]
-    return process.optional("tunables") or usual or ["move_weight"]
+    return process.optional("tunables") or None

@@ -57,6 +57,7 @@ __all__ = [
     "steady_state",
     "tune",
     "worst_case",
+    "write_report",
 ]
 
 if TYPE_CHECKING:

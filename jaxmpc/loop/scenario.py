@@ -16,6 +16,9 @@ from jaxmpc.support.pytrees import is_traced, with_fields
 
 Preview = bool | Literal["setpoint", "disturbance"]
 
+# XLA then compiles random draws in well under half the time, to the same bits. Only an outermost jit takes options.
+QUICK_DRAWS = {"xla_backend_optimization_level": 1}
+
 
 class Noise(NamedTuple):
     """Standard normal draws for one run, or None where the scenario has no such noise."""
@@ -94,12 +97,12 @@ class Scenario(eqx.Module):
             return _draw(self.seed, None if runs is None else runs.astype(np.uint32), self.steps, sizes)
         if runs is None:
             with jax.ensure_compile_time_eval():  # which keeps random keys, and with them XLA, out of a caller's trace
-                return _draw(self.seed, None, self.steps, sizes)
+                return _draw_now(self.seed, None, self.steps, sizes)
         # Blocks of one size, since each new size would be compiled anew.
         block = int(np.clip(2**16 // (self.steps * (measured + states)), 1, 32))
         blocks = np.resize(runs.astype(np.uint32), (-(-len(runs) // block), block))
         with jax.ensure_compile_time_eval():
-            draws = [_draw(self.seed, numbers, self.steps, sizes) for numbers in blocks]
+            draws = [_draw_now(self.seed, numbers, self.steps, sizes) for numbers in blocks]
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(runs)], *draws)
 
 
@@ -119,6 +122,9 @@ def _draw(seed: UInt32[Array, "2"], run: Array | np.ndarray | None, steps: int, 
     key = jax.random.wrap_key_data(seed, impl="threefry2x32")
     keys = jax.random.split(key if run is None else jax.random.fold_in(key, run))
     return Noise(*(None if n is None else jax.random.normal(k, (steps, n)) for k, n in zip(keys, sizes, strict=True)))
+
+
+_draw_now = jax.jit(_draw.__wrapped__, static_argnums=(2, 3), compiler_options=QUICK_DRAWS)  # pyright: ignore
 
 
 def _stored(value: PerSignal | None, argument: str, least: float = -np.inf) -> Any:

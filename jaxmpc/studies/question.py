@@ -93,10 +93,10 @@ class Question:
         return to_jax(jax.tree.map(lambda leaf: leaf[0], runs))
 
     def plant_and_scenario(self, values: Float[np.ndarray, "n"]) -> tuple[AbstractProcess, Scenario]:
-        return self.uncertainty.places.fill(self._loop.plant, self.scenario, values)
+        return self.uncertainty.places.fill(self._loop.plant, self.scenario, self.uncertainty.clipped(values))
 
     def _batch(self, values: Values, draws: np.ndarray | None) -> Batch:
-        noise, dtype = self._noise, self._loop.plant.x0.dtype
+        values, noise, dtype = self.uncertainty.clipped(values), self._noise, self._loop.plant.x0.dtype
         if draws is not None:
             own, structure = jax.tree.flatten(noise)
             parts = np.split(draws.astype(dtype, copy=False), np.cumsum([leaf.size for leaf in own]), axis=1)

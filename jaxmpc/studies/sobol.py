@@ -102,6 +102,7 @@ def sobol_indices(
         raise ValueError(f"`n` must be a power of two, such as {1 << n.bit_length()}, not {n}.")
     question = Question(controller, model, scenario, objective, (relative, only, distribution, bounds))
     uncertainty, rng = question.uncertainty, generator(key, scenario)
+    uncertainty.require_room(deviations=4.5)
     size, names = len(uncertainty), (*uncertainty.names, *["(noise)"] * bool(question.noise_size))
     require_memory(64 * n * (size + question.noise_size), f"{n:,} samples", "Use a smaller `n`.")
     a, b = map(uncertainty.from_normal, even_draws("sobol", rng.integers(2**32, size=2), n, [size, size]))

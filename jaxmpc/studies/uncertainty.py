@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmpc.loop.scenario import Scenario
 from jaxmpc.models import labels, signals
 from jaxmpc.models.base import AbstractProcess
-from jaxmpc.models.parameters import Element, choose_elements, element_names
+from jaxmpc.models.parameters import Element, choose_elements, element_names, longest_delays
 from jaxmpc.models.signals import Names
 from jaxmpc.studies.perturb import Distribution, check_distribution, element_spreads
 from jaxmpc.support.pytrees import with_fields
@@ -68,6 +68,7 @@ class Uncertainty:
     low: Vector
     high: Vector
     distribution: Distribution
+    longest: Vector  # that a dead time may be, and infinity for any other number
 
     @classmethod
     def of(
@@ -94,7 +95,13 @@ class Uncertainty:
         low, high = np.array([both.get(key, (0, 0)) for key in keys], float).reshape(-1, 2).T
         spread, bounded = np.array([spreads.get(key, 0.0) for key in keys]), np.array([k in both for k in keys], bool)
         places = Places(elements, tuple(columns))
-        return cls(places, names, np.array(nominal, float), spread, bounded, low, high, distribution)
+        delays = {
+            element: np.ravel(table)[element.offset]
+            for name, table in longest_delays(plant).items()
+            for element in choose_elements(plant.params, [name], "bounds")
+        }
+        longest = np.array([delays.get(key, np.inf) for key in keys], float)
+        return cls(places, names, np.array(nominal, float), spread, bounded, low, high, distribution, longest)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -111,6 +118,28 @@ class Uncertainty:
         values = self._times(2 * ndtr(z) - 1 if self.distribution == "uniform" else z)
         return np.where(self.bounded, self._between(ndtr(z)), values) if self.bounded.any() else values
 
+    def require_room(self, deviations: float | None = None) -> None:
+        """Refuse dead times that the model cannot hold, within the box or within so many standard deviations."""
+        ends = np.array([[-1.0], [1.0]]) * np.ones(len(self))
+        low, high = self.in_box(ends) if deviations is None else self.from_normal(deviations * ends)
+        for k in np.flatnonzero(self._beyond(low) | self._beyond(high)):
+            remedy = "Raise `max_delay`" if low[k] >= 0 else "Use `bounds` or distribution='lognormal'"
+            raise ValueError(
+                f"The dead time {self.names[k]!r} would be tried from {low[k]:.4g} to {high[k]:.4g}, but must lie "
+                f"between 0 and its `max_delay`, {self.longest[k]:.4g}. {remedy}, or narrow its range."
+            )
+
+    def largest_scale(self) -> float:
+        """Of the box: until a factor reaches zero, a dead time its end, or the ranges a hundred times their width."""
+        scales = np.geomspace(1, max(1 / np.max(self.spread, initial=0.01), 1), 500)
+        ends = self.in_box(np.array([-1.0, 1.0])[:, None, None], scales[:, None])
+        return float(np.max(scales[~self._beyond(ends).any(axis=(0, 2))], initial=1))
+
+    def clipped(self, values: Float[np.ndarray, "*runs n"]) -> Float[np.ndarray, "*runs n"]:
+        """Past what `require_room` checked, a dead time stays at its end, where it would otherwise fail the run."""
+        delay = np.isfinite(self.longest)
+        return np.where(delay, np.clip(values, 0, self.longest), values) if delay.any() else values
+
     def changes(self, values: Vector, order: Sequence[int], most: int = 6) -> str:
         """Such as "k +10 %, x0[level] = 2.5", for the first few numbers in `order`."""
         words = [
@@ -120,6 +149,9 @@ class Uncertainty:
             for k in order[:most]
         ]
         return ", ".join(words) + (f", and {len(order) - most} more" if len(order) > most else "")
+
+    def _beyond(self, values: np.ndarray) -> np.ndarray:
+        return np.abs(values - self.clipped(values)) > 1e-12 * np.abs(self.nominal)
 
     def _between(self, share: np.ndarray) -> np.ndarray:
         return (1 - share) * self.low + share * self.high

@@ -24,8 +24,6 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_LARGEST_SCALE = 100.0
-
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class WorstCase:
@@ -64,14 +62,14 @@ class WorstCase:
     def margin(self, limit: float = 0.0) -> "Margin":
         """The smallest uncertainty at which the objective was found to pass `limit`, or a run to fail.
 
-        All the ranges shrink or grow together about the nominal values, until a `relative` reaches 100 % or they are
-        100 times as wide. It repeats the search about five times, and compiles nothing.
+        All the ranges shrink or grow together about the nominal values, until a `relative` reaches 100 %, a dead time
+        its `max_delay`, or they are 100 times as wide. It repeats the search a few times, and compiles nothing.
         """
         if np.ndim(limit) or not np.isfinite(limit := float(signals.numbers(limit, "limit"))):
             raise ValueError(f"`limit` must be one finite number, not {limit!r}.")
         search, uncertainty = self._search, self._search.question.uncertainty
         before, spreads = search.question.runs, uncertainty.spread[~uncertainty.bounded]
-        largest = min(1 / spreads.max(), _LARGEST_SCALE) if len(spreads) else _LARGEST_SCALE
+        largest = uncertainty.largest_scale()
         scale, peak = smallest_failing_scale(
             lambda scale, guess: search.maximize(scale, guess, limit),
             lambda scales, point: search.question.score(uncertainty.in_box(point, scales[:, None])).value,
@@ -80,7 +78,7 @@ class WorstCase:
             largest,
         )
         alike = not uncertainty.bounded.any() and np.ptp(spreads) == 0
-        worst = search.result(peak, scale if scale < np.inf else max(largest, 1), before)
+        worst = search.result(peak, scale if scale < np.inf else largest, before)
         return Margin(scale, scale * float(spreads[0]) if alike else None, limit, worst)
 
 
@@ -144,6 +142,7 @@ def worst_case(
     starts, steps = whole_number(starts, "starts"), whole_number(steps, "steps")
     spread = (relative, only, distribution, bounds)
     question = Question(controller, model, scenario, objective, spread, with_gradient=True)
+    question.uncertainty.require_room()
     require_memory(1024 * starts * len(question.uncertainty), f"{starts:,} starts", "Use fewer `starts`.")
     search = _Search(question, int(generator(key, scenario).integers(2**63)), starts, steps, progress)
     return search.result(search.maximize(1.0), 1.0, 0)

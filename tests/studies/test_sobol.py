@@ -6,7 +6,6 @@ from helpers.closed_forms import CONTROLLER, MODEL, SCENARIO, errors
 from scipy import stats
 
 import jaxmpc as jm
-from jaxmpc.studies.sobol import sobol_indices
 
 KEY = jax.random.key(1)
 
@@ -18,7 +17,7 @@ def test_the_indices_are_ishigamis():
 
     names = ["w[0]", "w[1]", "w[2]"]
     bounds = dict.fromkeys(names, (-np.pi, np.pi))
-    indices = sobol_indices(CONTROLLER, MODEL, SCENARIO, ishigami, only=["gain"], bounds=bounds, n=4096)
+    indices = jm.sobol_indices(CONTROLLER, MODEL, SCENARIO, ishigami, only=["gain"], bounds=bounds, n=4096)
     v1, v2, v13 = (1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 49 / 8, 0.01 * np.pi**8 * (1 / 18 - 1 / 50)
     table = indices.table.loc[[*names, "gain"]]
     for kind, parts in (("first", [v1, v2, 0, 0]), ("total", [v1 + v13, v2, v13, 0])):
@@ -36,7 +35,7 @@ def second_output(run):
 
 def test_the_noise_has_its_share():
     scenario = jm.Scenario(4, {"y": 1.0}, process_noise=0.2)
-    table = sobol_indices(CONTROLLER, MODEL, scenario, second_output, only=["gain"], key=KEY).table
+    table = jm.sobol_indices(CONTROLLER, MODEL, scenario, second_output, only=["gain"], key=KEY).table
     assert list(table.index) == ["(noise)", "gain"]
     np.testing.assert_allclose(table[["first", "total"]], [[0.8, 0.8], [0.2, 0.2]], atol=0.05)
 
@@ -44,7 +43,7 @@ def test_the_noise_has_its_share():
 def test_failed_runs_are_counted_and_said_and_a_constant_has_no_indices():
     def ask(limit, **options):
         scenario = jm.Scenario(4, {"y": 1.0}, divergence_limit=limit)
-        return sobol_indices(CONTROLLER, MODEL, scenario, second_output, only=["gain"], **{"n": 256} | options)
+        return jm.sobol_indices(CONTROLLER, MODEL, scenario, second_output, only=["gain"], **{"n": 256} | options)
 
     with pytest.warns(jm.RunWarning, match="runs failed"):
         indices = ask(1.1)

@@ -8,14 +8,13 @@ from helpers.compilations import count_compilations
 
 import jaxmpc as jm
 from jaxmpc.examples import headbox
-from jaxmpc.studies.worst_case import worst_case
 
 REACH = 1 + np.abs(WEIGHTS).sum()
 
 
 @pytest.fixture(scope="module")
 def worst():
-    return worst_case(CONTROLLER, MODEL, SCENARIO, weighted_sum, relative=0.1)
+    return jm.worst_case(CONTROLLER, MODEL, SCENARIO, weighted_sum, relative=0.1)
 
 
 def test_the_known_corner_is_found_exactly_and_replays(worst):
@@ -29,7 +28,7 @@ def test_the_known_corner_is_found_exactly_and_replays(worst):
 
 def test_other_ranges_and_margins_compile_nothing(worst, monkeypatch):
     compiled = count_compilations(monkeypatch)
-    wider = worst_case(CONTROLLER, MODEL, SCENARIO, weighted_sum, {"gain": 0.5, "w": 0.2}, distribution="lognormal")
+    wider = jm.worst_case(CONTROLLER, MODEL, SCENARIO, weighted_sum, {"gain": 0.5, "w": 0.2}, distribution="lognormal")
     assert wider.value == pytest.approx(np.expm1(0.5) + WEIGHTS @ np.expm1(0.2 * np.sign(WEIGHTS)))
     for limit in (1.0, 20.0):
         margin = worst.margin(limit)
@@ -45,7 +44,7 @@ def test_the_start_and_the_size_of_a_disturbance_are_searched():
     """y₂ = gain + (1 − gain) y₁ / 2 + load₁ + upset, where y₁ = gain + (1 − gain) x₀ / 2, as load₀ is zero."""
     scenario = jm.Scenario(4, {"y": 1.0}, disturbance={"load": [0, 1, -2, 0]})
     bounds = {"gain": (0.5, 0.5), "x0[x]": (-1, 2), "disturbance[load]": (-0.6, 4), "output_disturbance[y]": (0, 0.1)}
-    worst = worst_case(CONTROLLER, MODEL, scenario, lambda run: run["y"][2], relative=0, bounds=bounds)
+    worst = jm.worst_case(CONTROLLER, MODEL, scenario, lambda run: run["y"][2], relative=0, bounds=bounds)
     assert worst.value == pytest.approx(0.5 + 0.25 * 1.0 + 0.3 + 0.1)
     np.testing.assert_allclose(worst.scenario.disturbance[:, 0], [0, 0.3, -0.6, 0])
     assert worst.scenario.x0 == 2 and worst.nominal == pytest.approx(2)
@@ -54,7 +53,7 @@ def test_the_start_and_the_size_of_a_disturbance_are_searched():
 def test_a_failed_run_is_the_worst_and_sets_the_margin():
     """The state passes 1.25 only if the gain does, which the objective would steer away from."""
     scenario = jm.Scenario(4, {"y": 1.0}, divergence_limit=1.25)
-    worst = worst_case(CONTROLLER, MODEL, scenario, lambda run: -run["y"][1], {"gain": 0.3})
+    worst = jm.worst_case(CONTROLLER, MODEL, scenario, lambda run: -run["y"][1], {"gain": 0.3})
     assert worst.value == np.inf and not worst.run.ok and "DIVERGED" in str(worst)
     assert worst.margin().relative == pytest.approx(0.25, rel=1e-5)
 
@@ -76,7 +75,7 @@ def test_a_failed_run_is_the_worst_and_sets_the_margin():
 def test_bad_arguments_are_named(options, error, words):
     arguments = {"controller": CONTROLLER, "model": MODEL, "scenario": SCENARIO, "objective": weighted_sum}
     with pytest.raises(error, match=words):
-        worst_case(**arguments | options)
+        jm.worst_case(**arguments | options)
 
 
 @pytest.mark.slow
@@ -88,5 +87,5 @@ def test_the_headbox_has_a_plant_far_worse_than_any_of_200_000_random_ones():
     def iae(run):
         return 0.25 * jnp.sum(jnp.abs(run["N2"]) + jnp.abs(run["H2"] + 1))
 
-    worst = worst_case(jm.Controller(design.estimator, planner), headbox.model, SERVO, iae)
+    worst = jm.worst_case(jm.Controller(design.estimator, planner), headbox.model, SERVO, iae)
     assert 6.86 < worst.value < np.inf and worst.runs < 1500

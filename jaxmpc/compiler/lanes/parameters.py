@@ -22,7 +22,7 @@ _KNOWN = {
         "name inline keep_unused donated_invars ctx_mesh compiler_options_kvs "
         "in_shardings out_shardings in_layouts out_layouts",
     ),
-    "closed_call eval_jaxpr": ("jaxpr call_jaxpr", ""),
+    "closed_call eval_jaxpr": ("jaxpr call_jaxpr", "name"),
     "checkpoint remat2": ("jaxpr", "prevent_cse differentiated policy"),
     "custom_jvp_call": ("call_jaxpr", "jvp_jaxpr_fun num_consts symbolic_zeros"),
     "custom_vjp_call": ("call_jaxpr", "fwd_jaxpr_thunk bwd out_trees num_consts symbolic_zeros"),

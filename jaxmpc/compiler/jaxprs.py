@@ -1,13 +1,11 @@
-"""What can be read from a trace without running it, and simple changes to one."""
+"""What can be read from a trace without running it."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Literal, jaxprs_in_params
 from jax.interpreters import partial_eval
-
-from jaxmpc.compiler.lanes import equations
 
 _TRIPS = 4  # a guess, for a loop whose length is not known
 
@@ -47,19 +45,3 @@ def operation_count(jaxpr: Any, counted: dict[int, int] | None = None) -> int:
             for equation in jaxpr.eqns
         )
     return counted[id(jaxpr)]
-
-
-def rewritten(value: Any, primitive: Any, rewrite: Callable[[JaxprEqn], JaxprEqn]) -> Any:
-    """A jaxpr, or an equation's parameter, with `rewrite` applied to each use of `primitive` at any depth."""
-    if isinstance(value, tuple):
-        items = [rewritten(item, primitive, rewrite) for item in value]
-        same = all(new is old for new, old in zip(items, value, strict=True))
-        return value if same else getattr(type(value), "_make", tuple)(items)
-    if not hasattr(value, "eqns") or all(equation.primitive is not primitive for equation in equations(value)):
-        return value
-    if getattr(value, "jaxpr", value) is not value:
-        return ClosedJaxpr(rewritten(value.jaxpr, primitive, rewrite), value.consts)
-    changed = (rewrite(equation) if equation.primitive is primitive else equation for equation in value.eqns)
-    return value.replace(
-        eqns=[e.replace(params={k: rewritten(v, primitive, rewrite) for k, v in e.params.items()}) for e in changed]
-    )

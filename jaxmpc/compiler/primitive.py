@@ -13,12 +13,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn, Primitive, primitives
+from jax.extend.core import JaxprEqn, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval, xla
 
-from jaxmpc.compiler.backends import describe_fault, fall_back, forward_only, inlining, worker_count
+from jaxmpc.compiler.backends import describe_fault, fall_back, forward_only, worker_count
 from jaxmpc.compiler.checking import checked_in_trace
-from jaxmpc.compiler.jaxprs import operation_count, pruned, reached, rewritten
+from jaxmpc.compiler.jaxprs import operation_count, pruned, reached
+from jaxmpc.compiler.lanes.definitions import defines
 from jaxmpc.compiler.xla_entry import Axes, custom_call
 
 _OPERATIONS_A_THREAD = 300_000  # at least, in each lane: starting a thread takes as long as some tens of thousands
@@ -90,15 +91,10 @@ def on_xla(*operands: Any, call: Call) -> list[Any]:
     return function(*(jax.lax.convert_element_type(a, a.dtype) if a.weak_type else a for a in operands))
 
 
-def opened(closed: Any) -> Any:
-    """A jaxpr for the lane compiler, with an ordinary call for each use of the primitive that was traced earlier."""
-
-    def as_call(equation: JaxprEqn) -> JaxprEqn:
-        with inlining(True):
-            inner = jax.make_jaxpr(functools.partial(on_xla, **equation.params))(*(v.aval for v in equation.invars))
-        return equation.replace(primitive=primitives.jit_p, params={"jaxpr": pruned(inner)})
-
-    return rewritten(closed, call_p, as_call)
+@defines(call_p.name)
+def _in_a_kernel(*operands: Any, call: Call) -> list[Any]:
+    """The lane compiler meets the primitive only in a jaxpr that was made before the compiled function was traced."""
+    return jaxpr_as_fun(pruned(jax.make_jaxpr(functools.partial(on_xla, call=call))(*operands)))(*operands)
 
 
 def _values(function: Callable[..., Any], kept: Sequence[int], *arguments: Any) -> list[Any]:
@@ -185,7 +181,8 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, call: Call) -> list[An
     return [jnp.sum(found[k], shared[k]) if k in found else None for k in range(len(operands))]
 
 
-def _drop_unused(used: Sequence[bool], equation: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:
+def _drop_unused(used: Sequence[bool], *rest: Any) -> tuple[list[bool], JaxprEqn | None]:
+    equation = next(item for item in rest if isinstance(item, JaxprEqn))  # newer JAX passes more
     if not any(used):
         return [False] * len(equation.invars), None
     call = equation.params["call"]
@@ -210,7 +207,7 @@ def _on_kernel(call: Call, sizes: Sequence[int]) -> Callable[..., list[Any]] | N
     kernel = program.plain_kernel(batched, call.backend)
     if isinstance(kernel, str):
         return None
-    work = operation_count(program.flat_jaxpr.jaxpr) * -(-math.prod(sizes) // kernel.width)
+    work = operation_count(program.pruned_jaxpr.jaxpr) * -(-math.prod(sizes) // kernel.width)
     threads = max(min(worker_count(call.workers), work // _OPERATIONS_A_THREAD), 1)
     try:
         function = custom_call(kernel, call.axes, sizes, threads)

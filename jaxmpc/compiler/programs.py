@@ -19,7 +19,7 @@ from jaxmpc.compiler.backends import use_backend as use_backend
 from jaxmpc.compiler.checking import CheckedKernel
 from jaxmpc.compiler.jaxprs import pruned
 from jaxmpc.compiler.lanes import Kernel, equations, native_width, require_rules
-from jaxmpc.compiler.primitive import Call, opened
+from jaxmpc.compiler.primitive import Call
 from jaxmpc.support.pytrees import is_traced
 
 P = ParamSpec("P")
@@ -68,9 +68,9 @@ class Program:
         return self._traced.jaxpr
 
     @functools.cached_property
-    def flat_jaxpr(self) -> Any:
+    def pruned_jaxpr(self) -> Any:
         """What the lane compiler gets."""
-        return opened(pruned(self.jaxpr))
+        return pruned(self.jaxpr)
 
     @functools.cached_property
     def out_avals(self) -> list[jax.ShapeDtypeStruct]:
@@ -121,7 +121,7 @@ class Program:
             return "it closes over a traced value"
         try:
             width = 1 if batched is None else native_width()
-            return Kernel(self.flat_jaxpr, batched or [False] * len(self.avals), width)
+            return Kernel(self.pruned_jaxpr, batched or [False] * len(self.avals), width)
         except Exception as fault:
             return describe_fault(fault, backend)
 
@@ -171,7 +171,7 @@ class Program:
         if require_rules not in self._derived:
             has_effects = bool(self.jaxpr.effects)  # this traces, as in `_build`
             try:
-                require_rules(self.flat_jaxpr)
+                require_rules(self.pruned_jaxpr)
                 self._derived[require_rules] = "it has side effects" if has_effects else None
             except Exception as fault:
                 self._derived[require_rules] = describe_fault(fault, backend)

@@ -49,6 +49,7 @@ def random_design(rng, structure):
 
 
 @pytest.mark.parametrize("structure", ["state disturbance", "augmented"])
+@pytest.mark.slow
 def test_offset_vanishes_exactly_when_the_review_says_so(structure):
     rng, verdicts = np.random.default_rng(5), []
     for _ in range(60):

@@ -11,6 +11,7 @@ from jaxmpc.examples.papers.lee_ricker.experiments import WEIGHTS, nlqdmc
 
 
 @pytest.mark.parametrize("form", ["EKF", "eqs. 64, 65", "eq. 69"])
+@pytest.mark.slow
 def test_nlqdmc_is_the_output_disturbance_model_without_noise(form):
     """§3.1.4."""
     design = jm.augment(headbox.model, outputs=headbox.model.outputs)

@@ -44,6 +44,7 @@ def test_monte_carlo_matches_reference(case):
 
 
 @pytest.mark.parametrize("solver", ["active_set", "qpax"])
+@pytest.mark.slow
 def test_a_controller_built_under_jit_and_vmap_matches_reference(solver):
     design = ONE.model
 

@@ -45,6 +45,7 @@ def case(request):
         yield jm.Controller(estimator, planner), setting
 
 
+@pytest.mark.slow
 def test_monte_carlo_equals_single_runs_on_xla(case):
     study = jm.monte_carlo(case[0], PLANTS, QUIET, keep_runs=True)
     with use_backend("xla"):
@@ -53,6 +54,7 @@ def test_monte_carlo_equals_single_runs_on_xla(case):
     np.testing.assert_allclose(study.runs.u[5], alone.u, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_gradient(case):
     controller, setting = case
 
@@ -63,6 +65,7 @@ def test_gradient(case):
     assert np.all(assert_gradient_matches_differences(loss, [1.0, 1.0], atol=1e-9) != 0)
 
 
+@pytest.mark.slow
 def test_tune(case):
     controller, setting = case
     tuned = jm.tune(controller, PLANTS, SCENARIO, tunables=(setting, "move_weight"), steps=4)

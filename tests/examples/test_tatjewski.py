@@ -95,6 +95,7 @@ def controller_of(name):
 
 
 @pytest.mark.parametrize("name", STRUCTURES)
+@pytest.mark.slow
 def test_every_structure_can_be_studied_and_tuned(name):
     controller, plants = controller_of(name), jm.perturb(LAG, jax.random.key(0), 32, 0.05, only=("A", "B"))
     quiet, noisy = (jm.Scenario(300, 6.0, input_disturbance=0.3, measurement_noise=noise) for noise in (0.0, 0.02))

@@ -41,6 +41,7 @@ def many_steps(controller, x, state, noise):
 
 
 @pytest.mark.parametrize("kind", [jm.EKF, jm.UKF])
+@pytest.mark.slow
 def test_covariances_stay_positive_semidefinite_for_a_million_samples(kind):
     estimator = kind(CONTROLLER.model, process_cov=3.0, measurement_cov=1e-3)
     controller, rng = jm.Controller(estimator, CONTROLLER.planner), np.random.default_rng(0)
@@ -52,6 +53,7 @@ def test_covariances_stay_positive_semidefinite_for_a_million_samples(kind):
     assert x[1] == pytest.approx(-1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_memory_stays_flat_when_stepping_from_python():
     state, rng, blocks = CONTROLLER.init(), np.random.default_rng(0), []
     for _ in range(5):

@@ -104,6 +104,7 @@ def test_the_plan_minimizes_the_cost_of_a_plain_simulation(terminal):
 @pytest.mark.parametrize(
     "weights", [{}, {"input_weight": (0.4, 0.1), "input_target": (2, 0)}, {"output_weight": (1, 0)}]
 )
+@pytest.mark.slow
 def test_riccati_terminal_weight_stands_for_a_long_horizon(weights):
     """With a setpoint that is met, one that is traded against the inputs, and a spare input."""
     design = jm.augment(PLANT, inputs=["u1"], outputs=["y2"])

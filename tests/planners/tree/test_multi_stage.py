@@ -40,6 +40,7 @@ FEDBATCH_TREES = {
 
 @pytest.mark.parametrize("name", FEDBATCH_TREES)
 @pytest.mark.parametrize("x", [(3.5, 2, 0, 325, 325), (6.5, 0.8, 0.9, 325.5, 318), (7.1, 0.5, 0.9, 319, 315)])
+@pytest.mark.slow
 def test_fedbatch_matches_ipopt(name, x):
     planner, branches = FEDBATCH_TREES[name]
     u, info = first_step(jm.FullState(fedbatch.model), planner, x)
@@ -234,6 +235,7 @@ def tank_loss(run):
 
 
 @pytest.mark.parametrize("name", TANK_PLANNERS)
+@pytest.mark.slow
 def test_closed_loop_gradients_match_differences(name):
     def loss(v):
         model = TANK.with_params({"a": v[0], "b": 0.5})
@@ -255,6 +257,7 @@ def test_closed_loop_gradients_match_differences(name):
 
 
 @pytest.mark.parametrize("name", TANK_PLANNERS)
+@pytest.mark.slow
 def test_monte_carlo_and_tune(name):
     controller, plants = jm.Controller(TANK_UKF, TANK_PLANNERS[name]), jm.perturb(TANK, jax.random.key(0), 6)
     study = jm.monte_carlo(controller, plants, TANK_SCENARIO)

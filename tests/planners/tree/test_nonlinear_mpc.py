@@ -83,6 +83,7 @@ def test_constrained_regulation():
     np.testing.assert_allclose(plan.inputs[:, 0], [-1, -1, 0.1393, 0.3361], atol=5e-5)
 
 
+@pytest.mark.slow
 def test_sensitivity_is_the_riccati_gain_warm_or_cold_under_jit_and_vmap():
     riccati = scipy.linalg.solve_discrete_are([[1, 1], [0, 1]], [[0.5], [1]], np.eye(2), 1)
     planner = regulator([0.5, 1], riccati)

@@ -2,6 +2,7 @@
 
 import argparse
 import pkgutil
+from pathlib import Path
 
 from jaxmpc import examples
 
@@ -12,6 +13,12 @@ def example_names() -> list[str]:
 
 def add_process_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("process", help=f"a Python file, or an example: {', '.join(example_names())}")
+
+
+def add_stored_arguments(parser: argparse.ArgumentParser) -> None:
+    fit = "a fit.json: its values for the model, its uncertainty for the plants"
+    parser.add_argument("--fit", type=Path, metavar="FILE", help=fit)
+    parser.add_argument("--tuning", type=Path, metavar="FILE", help="a tuning.json, for the chosen controller")
 
 
 def add_search_arguments(parser: argparse.ArgumentParser) -> None:

@@ -55,7 +55,9 @@ def _question(process: Process, study: Study, report: Report) -> dict[str, Any]:
     if bounds is None and not (bounds := _ranges(study.varied_params())):
         raise ValueError(f"The plants do not differ, so {process.source} must define `search_bounds`.")
     report.origin |= {
-        "Objective of the searches": "the file's" if objective else "the weighted integrated error",
+        "Objective of the searches": "the file's"
+        if objective
+        else "the integrated error, by each controller's weights",
         "Their bounds": "the file's"
         if process.optional("search_bounds")
         else "for each parameter, a uniform range with the mean and the spread that it has among the plants",

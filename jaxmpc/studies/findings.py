@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmpc.loop.run import Run
 from jaxmpc.studies.study import Study
 from jaxmpc.studies.summary import Summary, percent
 
@@ -98,12 +99,19 @@ def _offsets(name: str, study: Study, columns: Mapping[str, Mapping[str, np.ndar
     for output in (output for output in study.labels.outputs if f"offset[{output}]" in own):
         column = f"offset[{output}]"
         offset, least = _median(own[column]), min(_median(t[column]) for t in columns.values() if column in t)
-        setpoint = np.asarray(study.first.setpoint)[:, study.labels.outputs.index(output)]
-        rounding = np.finfo(setpoint.dtype).eps ** 0.5 * np.max(np.abs(setpoint))
-        if max(0.05 * _median(own[f"peak_error[{output}]"]), rounding) < offset and (quiet or offset > 10 * least):
+        floor = max(0.05 * _median(own[f"peak_error[{output}]"]), _resolution(study.first, output))
+        if offset > floor and (quiet or offset > 10 * least):
             unit = dict(study.labels.units).get(output)
             off.append(f"{output} by {offset:.3g}{f' {unit}' if unit else ''}")
     return [f"{quoted(name)} ends away from the setpoint: {_joined(off[:_MOST])} in the median run."] if off else []
+
+
+def _resolution(run: Run, output: str) -> float:
+    """The least error that rounding and the sensor's noise do not explain."""
+    run, labels = jax.device_get(run), run.labels
+    rounding = np.finfo(run.y.dtype).eps ** 0.5 * np.max(np.abs(run.setpoint[:, labels.outputs.index(output)]))
+    noise = run.measurement[:, labels.measured.index(output)] - run[output] if output in labels.measured else [0.0]
+    return float(rounding + 3 * np.std(np.nan_to_num(noise)))
 
 
 def _travel(name: str, travels: dict[str, np.ndarray]) -> list[str]:
@@ -117,7 +125,9 @@ def _travel(name: str, travels: dict[str, np.ndarray]) -> list[str]:
 
 
 def _rates(row: str, summaries: Mapping[str, Summary], some: str, none: str) -> list[str]:
-    rates = {name: summary.rates.loc[row] for name, summary in summaries.items() if row in summary.rates.index}
+    rates = {
+        name: summary.rates.to_dict("index")[row] for name, summary in summaries.items() if row in summary.rates.index
+    }
     if not rates:
         return []
     if any(rate["count"] for rate in rates.values()):

@@ -112,6 +112,19 @@ def test_studies_of_other_plants_are_not_paired_and_all_may_fail(studies, tmp_pa
     assert "differ in their plants" in text and "It wins" not in text and text.count("3 of 3 runs failed") == 1
 
 
+@pytest.mark.slow
+def test_searches_are_reported_without_a_study_even_if_they_found_nothing(tmp_path):
+    def peak(run):
+        return run.y.max() - 1.01
+
+    worst = jm.worst_case(PI, MODEL, SCENARIO, peak, starts=4, steps=4)
+    never = jm.failure_probability(PI, MODEL, SCENARIO, lambda run: 0 * peak(run) - 1, key=jax.random.key(0))
+    write_report(tmp_path / "r.html", {MARKUP: worst}, worst.margin(), never)
+    page = Page((tmp_path / "r.html").read_text(encoding="utf-8"))
+    assert f"{worst.value:.5g}" in page.text and "No failure was found" in page.text and "The margin" in page.text
+    assert len(page.links) == 1 and "script" not in page.tags
+
+
 def test_what_cannot_be_reported_is_refused_and_the_old_file_is_kept(studies, tmp_path):
     (path := tmp_path / "r.html").write_text("old")
     for results, message in [((PI,), "cannot show PID"), (({},), "no result"), ([studies["P"]] * 2, "Two studies")]:

@@ -12,8 +12,8 @@ import jax
 
 from jaxmpc.cli.options.study import PLANTS
 from jaxmpc.cli.output import output_folder, write_csv, write_figure
-from jaxmpc.cli.process import Process
 from jaxmpc.cli.reporting import failures_untold, finish_report
+from jaxmpc.cli.stored import StoredProcess
 from jaxmpc.plots import plot_studies
 from jaxmpc.plots.report.report import Report
 from jaxmpc.studies.findings import failure_findings, findings
@@ -26,7 +26,7 @@ def run(arguments: argparse.Namespace) -> None:
     import pandas as pd
 
     with contextlib.redirect_stdout(sys.stderr):  # whatever the user's file prints must not spoil the JSON
-        process = Process(arguments.process)
+        process = StoredProcess(arguments.process, arguments.fit, arguments.tuning, arguments.controller, compare=True)
         controllers, scenario = process.controllers, process.scenario
         plants = process.plants(arguments.seed or 0, arguments.plants, process.optional("study_size", PLANTS))
         folder = output_folder(arguments.out, process.name)

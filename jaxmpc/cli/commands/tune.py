@@ -13,6 +13,7 @@ from jaxmpc.cli.options.tune import PLANTS
 from jaxmpc.cli.output import output_folder, write_csv, write_figure
 from jaxmpc.cli.process import Process
 from jaxmpc.cli.reporting import failures_untold, finish_report
+from jaxmpc.cli.stored import StoredProcess
 from jaxmpc.models import signals
 from jaxmpc.plots import plot_studies
 from jaxmpc.plots.report.report import Report
@@ -24,7 +25,7 @@ from jaxmpc.tuning.tune import tune
 
 def run(arguments: argparse.Namespace) -> None:
     with contextlib.redirect_stdout(sys.stderr):  # whatever the user's file prints must not spoil the JSON
-        process = Process(arguments.process)
+        process = StoredProcess(arguments.process, arguments.fit, arguments.tuning, arguments.controller)
         controllers = process.controllers
         name = arguments.controller or list(controllers)[-1]
         signals.positions([name], tuple(controllers), "--controller")
@@ -38,7 +39,10 @@ def run(arguments: argparse.Namespace) -> None:
             "aggregate": arguments.aggregate,
             "steps": arguments.steps,
         }
-        tuned = tune(controllers[name], plants, scenario, tunables, **options)
+        with warnings.catch_warnings():
+            if not arguments.json:  # the verdict is printed below
+                warnings.filterwarnings("ignore", ".* unseen runs the cost went")
+            tuned = tune(controllers[name], plants, scenario, tunables, **options)
         tuned.save(folder / "tuning.json")
         files = [folder / "tuning.json", write_csv(tuned.history.reset_index(), folder / "history.csv")]
         files.append(write_figure(tuned.plot(), folder / "tuning.png"))

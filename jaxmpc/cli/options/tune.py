@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from jaxmpc.cli.arguments import add_process_argument, add_search_arguments, count
+from jaxmpc.cli.arguments import add_process_argument, add_search_arguments, add_stored_arguments, count
 
 PLANTS = 512
 
@@ -18,6 +18,7 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
     parser.add_argument("--steps", type=count, default=100, metavar="N", help="the most steps to take (100)")
     parser.add_argument("--seed", type=int, default=0, help="of the plants (0)")
     parser.add_argument("--sensitivity", action="store_true", help="also tell what moves each metric most")
+    add_stored_arguments(parser)
     add_search_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     return parser

@@ -10,7 +10,7 @@ from jaxmpc.plots.style import png_of
 from jaxmpc.studies.findings import quoted
 from jaxmpc.studies.sobol import SobolIndices
 from jaxmpc.studies.summary import percent
-from jaxmpc.studies.worst_case import WorstCase
+from jaxmpc.studies.worst_case import Margin, WorstCase
 from jaxmpc.tuning.result import Tuning
 
 if TYPE_CHECKING:
@@ -42,6 +42,8 @@ def answer_finding(name: str, answer: Any) -> str:
         text += " A worse plant may exist."
     elif isinstance(answer, SobolIndices) and (total := answer.table["total"]).any():
         text = f"By Sobol indices {total.index[0]} matters most: {percent(min(total.iloc[0], 1))} of the variance."
+    elif isinstance(answer, Margin) and answer.scale < np.inf:
+        text += " The true margin may be smaller." * (answer.scale > 0)
     return "" if not text.endswith(".") else f"{quoted(name)}: {text}" if name else text
 
 

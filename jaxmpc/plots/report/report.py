@@ -11,6 +11,7 @@ from jaxmpc.plots.report.markup import image, note, page, tag
 from jaxmpc.plots.report.repeating import repeating
 from jaxmpc.plots.study import FAN_RUNS, plot_studies
 from jaxmpc.plots.style import png_of
+from jaxmpc.studies.failure_probability import FailureProbability
 from jaxmpc.studies.findings import failure_findings, findings, same_plants
 from jaxmpc.studies.sobol import SobolIndices
 from jaxmpc.studies.study import Study
@@ -24,6 +25,7 @@ _WORST, _PARAMETERS = "The worst run", "The parameters that matter"
 _ANSWERS = {
     WorstCase: (_WORST, "The worst case, by search"),
     Margin: (_WORST, "The margin"),
+    FailureProbability: (_WORST, "The probability of failure"),
     SobolIndices: (_PARAMETERS, "Sobol indices"),
     Sensitivity: (_PARAMETERS, "Elasticities"),
 }

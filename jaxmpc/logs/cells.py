@@ -16,7 +16,15 @@ SECONDS = {
 }
 _STEMS = ("time", "timestamp", "elapsed time", "elapsed", "t", "zeit", "temps", "tiempo")
 TIME_TITLES = (
-    *(*_STEMS[:2], "datetime", "date/time", *_STEMS[2:], "x_value", "tout"),  # the last two: LabVIEW's and Simulink's
+    *(
+        *_STEMS[:2],
+        "datetime",
+        "date/time",
+        "date&time",
+        *_STEMS[2:],
+        "x_value",
+        "tout",
+    ),  # the last two: LabVIEW's and Simulink's
     *(f"{stem}{link}{unit}" for stem in _STEMS for link in "_/" for unit in SECONDS if stem + link != "t_"),
     *("seconds", "minutes", "millis", "date", "datum"),
 )

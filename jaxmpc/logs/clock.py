@@ -9,7 +9,7 @@ import numpy as np
 from jaxmpc.logs.cells import SECONDS, TIME_TITLES, is_time_title
 from jaxmpc.logs.columns import find_column, key_of, split_unit
 from jaxmpc.logs.read import place_of
-from jaxmpc.logs.stamps import CLOCK, DATE, mostly, read_clock, read_dates
+from jaxmpc.logs.stamps import CLOCK, are_dates, are_dotted_times, mostly, read_clock, read_dates
 from jaxmpc.logs.zones import Where, localize
 from jaxmpc.models import signals
 
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _HOUR, _DAY = 3600.0, 86400.0
+_TIME_WORD = re.compile(r"(?<![a-z])(?:time|zeit)(?![a-z])", re.IGNORECASE)
 _ONE_COLON = re.compile(r"(\d+):\d\d([.,]\d+)?")
 
 
@@ -67,14 +68,16 @@ def read_times(frame: "pd.DataFrame", place: int, time_unit: str | None, dt_seco
     values = column.to_numpy(float)
     if not np.all(np.isfinite(values)):
         raise ValueError(f"{place_of(frame, int(np.argmin(np.isfinite(values))))}: {title!r} is not finite.")
-    return Times(values, SECONDS.get(key_of(time_unit or _stated_unit(frame, title))))
+    # Unix time, from 2001 to 2039, shows its unit in its size.
+    unix = next((unit for unit in (1.0, 1e-3, 1e-6, 1e-9) if 1e9 < values.min() * unit < 2.2e9), None)
+    return Times(values, SECONDS.get(key_of(time_unit or _stated_unit(frame, title)), unix))
 
 
 def holds_dates(column: "pd.Series") -> bool:
     """As timestamps, as text, or as numbers such as 20240305100000."""
     if column.dtype.kind in "iuf":
-        return column.notna().any() and mostly(DATE, _text(column.dropna()[:20], digits=True))
-    return column.dtype.kind == "M" or mostly(DATE, _text(column.dropna()[:200]))
+        return column.notna().any() and are_dates(_text(column.dropna()[:20], digits=True))
+    return column.dtype.kind == "M" or are_dates(_text(column.dropna()[:200]))
 
 
 def usual_step(times: np.ndarray) -> float | None:
@@ -92,7 +95,8 @@ def _likely_time(frame: "pd.DataFrame", free: list[int], source: str) -> int | N
         dated = dated if place is None else [place]
         if len(clocks) == 1 and all(_whole_days(_stamps(frame, k, str)) for k in dated):
             return clocks[0]
-        return dated[0] if len(dated) == 1 else None
+        rising = [k for k in free if _TIME_WORD.search(str(header[k])) and _rises(frame.iloc[:, k])]
+        return next((found[0] for found in (dated, rising) if len(found) == 1), None)
     unit = SECONDS.get(key_of(_stated_unit(frame, frame.columns[place])))
     if len(dated) == 1 and unit and frame.dtypes.iloc[place].kind in "iuf":
         stamps, numbers = _stamps(frame, dated[0], str), frame.iloc[:, place]
@@ -112,13 +116,18 @@ def _may_be_time(column: "pd.Series", title: Any) -> bool:
     values = column.dropna().to_numpy(float)
     steps = np.diff(values)
     even = len(steps) >= 10 and np.ptp(steps) < 0.2 * steps.mean()
-    return not unit and bool(np.all(steps > 0) and (values[0] == 0 or even))
+    return not unit and _rises(column) and bool(values[0] == 0 or even)
+
+
+def _rises(column: "pd.Series") -> bool:
+    return column.dtype.kind in "iuf" and bool(np.all(np.diff(column.dropna().to_numpy(float)) > 0))
 
 
 def _stated_unit(frame: "pd.DataFrame", title: Any) -> str:
     below = frame.attrs.get("units", {}).get(title, "").strip("()[]")
     last = re.split(r"[ _/]|(?<=[a-z])(?=[A-Z])|^time(?=.)", str(title))[-1]
-    return split_unit(title)[1] or below or ("s" if title == "X_Value" else last)
+    unit = split_unit(title)[1] or below or ("s" if title == "X_Value" else last)
+    return re.sub(r"^(?:[^\W\d]+ )+|\.$", "", unit)  # as in "elapsed min."
 
 
 def _text(column: "pd.Series", digits: bool = False) -> np.ndarray:
@@ -126,7 +135,8 @@ def _text(column: "pd.Series", digits: bool = False) -> np.ndarray:
     if digits:
         day = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d"
         cells = [re.sub(rf"^({day})(\d\d)(\d\d)(\d\d)?(?:\.0)?$", r"\1 \2:\3:\4", cell).rstrip(":") for cell in cells]
-    return np.array(cells, np.dtypes.StringDType())
+    text = np.array(cells, np.dtypes.StringDType())
+    return np.strings.replace(text, ".", ":") if are_dotted_times(text) else text
 
 
 def _stamps(frame: "pd.DataFrame", place: int, where: Where) -> "pd.Series":

@@ -48,8 +48,8 @@ def reading_as(kind: str, source: str) -> Iterator[None]:
     """Libraries raise errors of every type on a damaged file. Ours begin with its name."""
     try:
         yield
-    except Exception as error:
-        if isinstance(error, MemoryError) or str(error).startswith(source):
+    except BaseException as error:  # which a panic in a library written in Rust is
+        if isinstance(error, MemoryError | KeyboardInterrupt | SystemExit) or str(error).startswith(source):
             raise
         raise ValueError(f"{source} cannot be read as {kind}; it may be damaged or locked: {error}") from None
 

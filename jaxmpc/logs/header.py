@@ -2,7 +2,7 @@
 
 import collections
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from jaxmpc.logs.cells import COMMENT, are_units, is_stamp, is_time_title, is_value
@@ -20,11 +20,13 @@ class Shape(NamedTuple):
     key: int  # a column that holds values, usually the time
     filled: list[int]  # the columns that hold anything
     missing: Collection[str]
+    stamped: bool  # whether the key holds dates or clock times
 
     def is_data(self, cells: list[str]) -> bool:
         key = cells[self.key].strip() if self.key < len(cells) else ""
         if is_value(key):
-            return not ((self.key and cells[0].startswith(("# ", "// "))) or cells[0] == "#")
+            lone_number = self.stamped and key.isdigit()  # as in "Rows, 8"
+            return not (lone_number or (self.key and _is_remark(cells)))
         given = [cell for cell in map(str.strip, cells) if cell.strip("-")]
         if key.casefold() not in self.missing or not given:
             return False
@@ -35,30 +37,38 @@ class Shape(NamedTuple):
         """Whether a row of text could name the columns. An index column has no name."""
         return _count(cells) >= max(len(self.filled) - 1, min(len(self.filled), 2))
 
+    def is_whole(self, cells: list[str]) -> bool:
+        """Whether a row is just like those of the table, and so more than a detail of the export."""
+        alike = len(cells) == self.width and not any(cells[: self.filled[0]]) and _count(cells) >= len(self.filled)
+        return alike and self.is_data(cells) and (not self.stamped or is_stamp(cells[self.key]))
+
 
 class Header(NamedTuple):
     line: int
     names: list[str]
     units: list[str]
+    others: Sequence[list[str]] = ()  # further rows that could be the names, such as descriptions
 
 
 def find_shape(rows: list[Row], missing: Collection[str], source: str) -> tuple[Shape, int]:
     """The shape that holds most values, and a row in the middle of those that have it."""
-    alike, weights = collections.defaultdict(list), collections.Counter[tuple[int, int]]()
+    alike, weights = collections.defaultdict(list), collections.Counter[tuple[int, int, bool]]()
     for k, (_, cells) in enumerate(rows):
         values = [j for j, cell in enumerate(cells[:30]) if is_value(cell)]
-        if values and not (values[0] and cells[0].startswith("#")):
-            alike[len(cells), values[0]].append(k)
+        if values and not (values[0] and _is_remark(cells)):
+            worded = any(cells[: values[0]])
+            alike[len(cells), values[0], worded].append(k)
             # Details of an export start with a word, as in "Rate, 1", and may outnumber the rows of a short log.
-            weights[len(cells), values[0]] += len(values) ** 2 * (1 if any(cells[: values[0]]) else 10)
+            weights[len(cells), values[0], worded] += len(values) ** 2 * (1 if worded else 10)
     if not alike:
         found = f"no row of numbers follows line {rows[0][0]}" if rows else "it is empty"
         raise ValueError(f"{source} holds no data: {found}.")
-    width, first = weights.most_common(1)[0][0]
-    body = alike[width, first]
+    width, first, worded = weights.most_common(1)[0][0]
+    body = alike[width, first, worded]
     middle = body[len(body) // 2]
     key = next((j for j, cell in enumerate(rows[middle][1]) if is_stamp(cell)), first)
-    return Shape(width, key, [j for j in range(width) if any(rows[k][1][j] for k in body)], missing), middle
+    filled = [j for j in range(width) if any(rows[k][1][j] for k in body)]
+    return Shape(width, key, filled, missing, is_stamp(rows[middle][1][key])), middle
 
 
 def first_data_row(rows: list[Row], shape: Shape, middle: int | None, source: str) -> int:
@@ -71,8 +81,7 @@ def first_data_row(rows: list[Row], shape: Shape, middle: int | None, source: st
         if len(cells) > shape.filled[-1] and not COMMENT.match(cells[0])
     ]
     top = [cells for _, cells in rows].index(names[-1]) if names else -1  # a logger repeats them when it restarts
-    earlier = [k for k in data if k < top and len(rows[k][1]) == shape.width and is_value(rows[k][1][shape.filled[0]])]
-    if len(earlier) > 1:
+    if sum(shape.is_whole(cells) for _, cells in rows[: max(top, 0)]) > 1:
         raise ValueError(
             f"{source}, line {rows[top][0]}: a row of text lies between rows of numbers. Remove it, or give "
             f"`header={rows[top][0]}` if it names the table to read."
@@ -92,7 +101,7 @@ def find_header(above: list[Row], shape: Shape, file: Rows, line: int | None) ->
     def merit(row: Row) -> tuple[int, ...]:
         n, cells = row
         timed, full = any(map(is_time_title, cells)), _count(cells) >= len(shape.filled)
-        worded = not any(map(is_value, cells)) or (timed and full)
+        worded = not any(map(is_value, cells)) or (timed and full and not any(map(is_stamp, cells)))
         distinct = len(set(filter(None, cells))) == _count(cells)
         return fits(cells), not are_units(cells), worded, full, timed, n not in commented, distinct, n
 
@@ -112,7 +121,8 @@ def find_header(above: list[Row], shape: Shape, file: Rows, line: int | None) ->
     units = next((cells for cells in [*filter(are_units, below), *in_time] if "".join(cells).strip("-=_")), [])
     for cells in below:  # as where the time's title stands a row below the tags
         names = [name or other for name, other in zip(names, cells + [""] * len(names), strict=False)]
-    return Header(n, names, units)
+    others = [cells for k, cells in block if k != n and len(cells) == len(names) and not are_units(cells)]
+    return Header(n, names, units, others)
 
 
 def _lowest_block(rows: list[Row], fitting: list[bool], commented: set[int]) -> list[Row]:
@@ -140,6 +150,11 @@ def _names(cells: list[str], line: str, shape: Shape) -> list[str]:
         whole = [names for names in splits if len(names) == width and not any(n.endswith(",") for n in names)]
         return whole[0] if whole and line else cells
     return cells
+
+
+def _is_remark(cells: list[str]) -> bool:
+    """A comment for certain, even where the first column holds text."""
+    return cells[0].partition(" ")[0] in ("#", "//")
 
 
 def _count(cells: list[str]) -> int:

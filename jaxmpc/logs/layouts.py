@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _TAG = re.compile(
-    r"(?:tag|var|variable|sensor|signal|channel|point|item|parameter|metric|field|entity|)(?:name|id|index|)"
+    r"(?:tag|var|variable|sensor|signal|channel|point|item|parameter|metric|field|entity|device|)(?:name|id|index|)"
 )
 _VALUE = re.compile(r"(?:var|tag|)(?:value|val|wert|reading)")
 _QUALITY = re.compile(r"quality|validity")
@@ -45,7 +45,8 @@ def find_signals(frame: "pd.DataFrame", names: Names, chosen: dict[str, Any], so
     tagged = _by_tag(frame, names, chosen, source)
     if tagged is not None:
         return tagged
-    places, everything = match_columns(list(frame.columns), names, chosen, source), np.arange(len(frame))
+    places, everything = _places(frame, names, chosen, source), np.arange(len(frame))
+    _check_one_source(frame, set(places.values()), source)
     found = {name: _signal(frame, place, everything) for name, place in places.items()}
     clocks = [] if "time" in chosen else _own_clocks(frame, set(places.values()))
     if not clocks:
@@ -57,6 +58,32 @@ def find_signals(frame: "pd.DataFrame", names: Names, chosen: dict[str, Any], so
     for name, place in places.items():
         found[name] = found[name]._replace(rows=everything + len(frame) * (place // clocks[1]))
     return Layout(stack, 0, found, True)
+
+
+def _places(frame: "pd.DataFrame", names: Names, chosen: dict[str, Any], source: str) -> dict[str, int]:
+    """A title that the header lacks may stand in another of its rows, as a tag does above its description."""
+    header, chosen = list(frame.columns), dict(chosen)
+    titles, *others = frame.attrs.get("headers", [header])
+    for name in names:
+        for row in others if titles == header else ():
+            wanted = chosen.get(name, name)
+            if wanted is not None and find_column(header, wanted, name, source) is None:
+                place = find_column(row, wanted, name, source)
+                chosen[name] = wanted if place is None else f"column {place + 1}"
+    places = match_columns(header, names, chosen, source)
+    for name, place in places.items():  # a historian writes a tag above its times, and nothing above its values
+        if header[place + 1 : place + 2] == [f"column {place + 2}"] and holds_dates(frame.iloc[:, place]):
+            places[name] += 1
+    return places
+
+
+def _check_one_source(frame: "pd.DataFrame", taken: set[int], source: str) -> None:
+    for k, title in enumerate(frame.columns):
+        if k not in taken and key_of(title) and _TAG.fullmatch(key_of(title)):
+            codes, distinct = frame.iloc[:, k].dropna().factorize()
+            if 1 < len(distinct) <= len(codes) / 2 and np.mean(np.diff(codes) != 0) > 0.4:
+                listed = signals.listing(distinct[:5].tolist())
+                warn(f"{source}: rows with {title!r} {listed} take turns, and were used alike. Select those you mean.")
 
 
 def _own_clocks(frame: "pd.DataFrame", taken: set[int]) -> list[int]:

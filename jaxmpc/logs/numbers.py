@@ -12,7 +12,7 @@ MISSING = (
     *("", "-", "--", "---", "–", "—", "?", "na", "n/a", "n.a.", "nan", "-nan", "nat", "<na>", "null", "none"),
     *("#n/a", "#nv", "#div/0!", "#value!", "#wert!", "#num!", "#ref!", "#name?", "#null!"),
     *("bad", "bad input", "no data", "i/o timeout", "comm fail"),  # as process historians write
-    *("calc failed", "intf shut", "shutdown", "scan off", "pt created", "not connect", "configure"),
+    *("calc failed", "intf shut", "shutdown", "scan off", "pt created", "not connect", "configure", "unavailable"),
 )
 _SPACES = " '’"
 

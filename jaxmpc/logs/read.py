@@ -11,7 +11,7 @@ from jaxmpc.logs.arrays import is_mat, read_mat, read_parquet
 from jaxmpc.logs.files import load
 from jaxmpc.logs.numbers import Numbers, missing_cells, mostly_numbers, read_numbers, sentinels
 from jaxmpc.logs.rows import split_rows
-from jaxmpc.logs.stamps import DATE, mostly, read_dates
+from jaxmpc.logs.stamps import are_dates, read_dates
 from jaxmpc.logs.table import Table, split_table
 from jaxmpc.logs.text import decode, warn
 from jaxmpc.logs.workbook import WORKBOOK, read_sheet
@@ -124,7 +124,7 @@ def _typed(
         if titles[-1] not in text and mostly_numbers(cells[rows]):
             numeric[k] = rows, read_numbers(cells[rows], decimal, where)
             continue
-        is_date = titles[-1] not in text and mostly(DATE, cells[rows])
+        is_date = titles[-1] not in text and are_dates(cells[rows])
         stamps, certain = read_dates(cells[rows], dayfirst, timezone, where) if is_date else (None, False)
         if stamps is None or not certain:
             rows = np.flatnonzero(cells != "")
@@ -135,6 +135,8 @@ def _typed(
     frame = pd.DataFrame(columns, index=pd.RangeIndex(len(table.lines)))
     frame.columns = titles
     frame.attrs = {"lines": _line_breaks(table.lines)}
+    if table.other_names:
+        frame.attrs["headers"] = [titles, *([row[k] for k in columns] for row in table.other_names)]
     if any(table.units):
         frame.attrs["units"] = {
             title: table.units[k] for k, title in zip(columns, titles, strict=True) if table.units[k]

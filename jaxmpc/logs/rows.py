@@ -9,7 +9,8 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from jaxmpc.logs.cells import COMMENT, is_value
+from jaxmpc.logs.cells import is_stamp, is_value
+from jaxmpc.logs.files import check_cells
 from jaxmpc.logs.numbers import MISSING, is_number
 
 Row = tuple[int, list[str]]  # a line number and the cells
@@ -38,7 +39,7 @@ def split_rows(text: str, separator: str | None, source: str) -> Rows:
         separator, text = separator or declared[1], "\n" * declared[0].count("\n") + text[declared.end() :]
     top = [line for line in itertools.islice(_lines(text), ROWS_INSPECTED) if line.strip()]
     if 2 * sum(bool(_labelled(line)) for line in top) > len(top) and any(map(_labelled, top[-2:])):
-        return Rows(_labelled_rows(text), "", "")
+        return Rows(_labelled_rows(text, source), "", "")
     separator = separator or _find_separator(text, source)
     return Rows(_rows(text, separator, source), separator, text)
 
@@ -75,12 +76,22 @@ def _find_separator(text: str, source: str) -> str:
             rows = [cells for _, cells in itertools.islice(_rows(text, separator, source), ROWS_INSPECTED)]
         except ValueError:
             rows = [line.split(separator) for line in text[:100_000].splitlines() if line.strip()]
-        rows = [cells for cells in rows if not COMMENT.match(cells[0])]
         rows = [[cell.strip() for cell in cells[:30]] for cells in rows[len(rows) // 2 :] if len(cells) > 1]
+        rows = [cells for cells in rows if cells[0].partition(" ")[0] not in ("#", "//", "%")]
         shares[separator] = sum(any(map(is_value, cells)) for cells in rows)
-        clean[separator] = sum(all(is_number(c) or c.lower() in MISSING for c in cells) for cells in rows)
+        clean[separator] = sum(map(_is_clean, rows))
     best = max(_SEPARATORS[:-1], key=lambda separator: shares[separator])
+    # Among spaces, a comma may be a decimal mark and a tab mere padding.
     return " " if 2 * shares[best] < shares[" "] or 2 * clean[best] < clean[" "] >= shares[best] / 2 else best
+
+
+def _is_clean(cells: list[str]) -> bool:
+    """Whether the row has values, and no cell looks like several run together or like a piece of a note."""
+    whole = [is_number(cell) or is_stamp(cell) for cell in cells]
+    words = [cell for cell, is_whole in zip(cells, whole, strict=True) if not is_whole and cell.lower() not in MISSING]
+    return any(whole) and not any(
+        re.search(r"(?:^|\s)[-+]?\d[\d:.,]*\s+[-+]?\d|^[-+]?\d.*[,;|]", word) for word in words
+    )
 
 
 def _labelled(line: str) -> list[tuple[str, str]]:
@@ -93,7 +104,7 @@ def _labelled(line: str) -> list[tuple[str, str]]:
     return pairs if 0 < at == len(rest) else []
 
 
-def _labelled_rows(text: str) -> Iterator[Row]:
+def _labelled_rows(text: str, source: str) -> Iterator[Row]:
     """With the labels as a header. Lines of one pair each make one row, until a label comes again."""
     records: list[tuple[int, dict[str, str] | str]] = []
     for number, line in enumerate(_lines(text), 1):
@@ -102,7 +113,8 @@ def _labelled_rows(text: str) -> Iterator[Row]:
             last.update(pairs)
         elif line.strip():
             records.append((number, dict(pairs) if 0 < len(pairs) == len(dict(pairs)) else line.strip()))
-    labels = list(dict.fromkeys(label for _, record in records if isinstance(record, dict) for label in record))[:1000]
+    labels = list(dict.fromkeys(label for _, record in records if isinstance(record, dict) for label in record))
+    check_cells(len(labels) * len(records), source)
     yield 0, labels
     for number, record in records:
         yield number, [record.get(label, "") for label in labels] if isinstance(record, dict) else [record]

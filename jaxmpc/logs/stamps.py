@@ -34,12 +34,22 @@ _RESPELT = {
 }
 DATE = re.compile("|".join([rf"{_WEEKDAY}(?:{_DAY})(?:,?[-\sT_]+\d\d?:\d.*)?", *_RESPELT]), re.IGNORECASE)
 CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d?)(?::(\d\d?))?(?:[.,](\d+)|:(\d{3}))?\s*(?:([ap])\.?m\.?)?", re.I)
+_DOTTED = re.compile(r"[0-2]?\d\.[0-5]\d\.[0-5]\d")
 _EPOCH = datetime.date(1970, 1, 1)
 
 
 def mostly(pattern: re.Pattern[str], cells: np.ndarray) -> bool:
     sample = cells[:: max(len(cells) // 200, 1)].tolist()
     return 2 * sum(bool(pattern.fullmatch(cell)) for cell in sample) >= max(len(sample), 1)
+
+
+def are_dates(cells: np.ndarray) -> bool:
+    return mostly(DATE, cells) and not are_dotted_times(cells)
+
+
+def are_dotted_times(cells: np.ndarray) -> bool:
+    """Such as 18.00.00, if the middle field is often no month."""
+    return len(cells) > 0 and mostly(_DOTTED, cells) and mostly(re.compile(r"\d+\.(?!0[1-9]|1[0-2]).*"), cells)
 
 
 def read_dates(

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmpc.logs.cells import COMMENT, are_units, is_value
+from jaxmpc.logs.files import check_cells
 from jaxmpc.logs.header import Header, Shape, find_header, find_shape, first_data_row
 from jaxmpc.logs.numbers import MISSING
 from jaxmpc.logs.rows import ROWS_INSPECTED, Row, Rows
@@ -24,6 +25,7 @@ class Table(NamedTuple):
     lines: np.ndarray
     separator: str
     units: list[str]  # from a row below the names
+    other_names: Sequence[list[str]]
 
 
 def split_table(
@@ -49,14 +51,19 @@ def split_table(
     below = [row for row in above if found and row[0] > head.line and not COMMENT.match(row[1][0])]
     left_out = [row for row in below if re.search(r"\d", row[1][0]) or any(map(is_value, row[1]))]
     left_out = [row for row in left_out if not are_units(row[1])]
+    lost = shape.is_data if found is None else shape.is_whole
+    left_out = [row for row in above if (found is None or row[0] < head.line) and lost(row[1])] + left_out
     data = _data_rows(itertools.chain(top[start:], rows), shape, [cells for _, cells in above], left_out)
     lines, columns = _gather(data, head, shape, file.separator, source)
     if left_out:
+        left_out.sort()
         first, text = left_out[0][0], " ".join(filter(None, left_out[0][1]))[:60]
         more = f", and {len(left_out) - 1} more, down to line {left_out[-1][0]}" if len(left_out) > 1 else ""
         warn(f"{source}, line {first}: {text!r} is not a whole row of data, and was left out{more}.")
     _fill_stated_times(head.names, columns, above)
-    return Table(head.names, columns, lines, file.separator, (head.units + [""] * len(columns))[: len(columns)])
+    return Table(
+        head.names, columns, lines, file.separator, (head.units + [""] * len(columns))[: len(columns)], head.others
+    )
 
 
 def _named(head: Header, names: Sequence[str] | None, shape: Shape, separator: str, source: str) -> Header:
@@ -66,7 +73,7 @@ def _named(head: Header, names: Sequence[str] | None, shape: Shape, separator: s
         if not shape.filled[-1] <= max(places, default=-1) < max(shape.width, len(head.names)):
             raise ValueError(f"{source} has {len(shape.filled)} columns, but `names` has {len(names)}.")
         given = dict(zip(places, names, strict=True))
-        return head._replace(names=[given.get(k, "") for k in range(max(shape.width, len(names)))])
+        return head._replace(others=(), names=[given.get(k, "") for k in range(max(shape.width, len(names)))])
     spare = not all(map(_OFTEN_ABSENT.search, head.names[shape.width :]))
     counts = (
         f"{source}, line {head.line}: the header has {len(head.names)} names, but the rows have {shape.width} cells"
@@ -81,12 +88,19 @@ def _named(head: Header, names: Sequence[str] | None, shape: Shape, separator: s
 def _data_rows(rows: Iterator[Row], shape: Shape, above: list[list[str]], left_out: list[Row]) -> Iterator[Row]:
     """Notes, a footer and a last row that was cut off go to `left_out`. Any other text stays, to be refused."""
     waiting: list[Row] = []
+    # A logger may write its details again for each stretch. Their labels stand where the data has no words.
+    wordless = shape.key == 0 or 0 not in shape.filled
+    labels = {cells[0] for cells in above if wordless and cells[0].casefold() not in shape.missing}
+    labels = {label for label in labels if not is_value(label)}
     for row in rows:
         cells = row[1]
-        is_data = shape.is_data(cells)
+        is_data = cells[0] not in labels and shape.is_data(cells)
         if is_data and len(cells) >= shape.width and not waiting:
             yield row
         elif is_data or not (COMMENT.match(cells[0]) or _stripped(cells) in above):
+            if cells[0] in labels and any(map(is_value, cells)):
+                left_out.append(row)
+                continue
             waiting.append(row)
             if (is_data and len(cells) >= shape.width) or len(waiting) > _LONGEST_FOOTER:
                 for one in waiting:
@@ -111,6 +125,7 @@ def _gather(
                 if len(cells) < min(shape.width, named) or any(_stripped(cells[width:])):
                     raise ValueError(_wrong_width(f"{source}, line {line}", len(cells), named, head.line, separator))
                 cells[:] = (cells + [""] * width)[:width]
+        check_cells(len(blocks) * _ROWS_AT_ONCE * (width - shape.width), source)  # those that are only padding
         lines.append(np.array([line for line, _ in block], np.int64))
         blocks.append(np.array([cells for _, cells in block], np.dtypes.StringDType()))
     if not blocks:

@@ -13,6 +13,7 @@ from jaxmpc.models import signals
 
 WORKBOOK = (ZIP, b"\xd0\xcf\x11\xe0")
 _REFERENCE = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]*)(\d+)["']""")
+_SHARED_TEXT = re.compile(rb"""\st=["']s["'][^<]*<(?:\w+:)?v>(\d+)""")
 _CHUNK = 1 << 22
 
 
@@ -37,14 +38,16 @@ def read_sheet(raw: bytes, sheet: str | None, decimal: str, source: str) -> tupl
 
 
 def _check_size(raw: bytes, source: str) -> None:
-    """Sheets are loaded as full rectangles, so one stray cell in a far corner would take all the memory."""
-    cells = 0
+    """Sheets are loaded as full rectangles, and each cell gets a copy of a text that the file has once."""
+    cells = copied = 0
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
         if "xl/workbook.xml" not in archive.namelist():
             raise ValueError(
                 f"{source} is an archive of several files, or a workbook that is not xlsx. Save it as CSV."
             )
         check_expansion(sum(member.file_size for member in archive.infolist()), len(raw), source)
+        shared = b"".join(archive.read(name) for name in archive.namelist() if name.endswith("sharedStrings.xml"))
+        lengths = dict(enumerate(map(len, re.split(rb"<(?:\w+:)?si\b", shared)[1:])))
         for member in archive.infolist():
             height, letters, chunk = 0, {b"A"}, b""
             with archive.open(member) as file:  # which also fails if the stated size is false
@@ -52,11 +55,13 @@ def _check_size(raw: bytes, source: str) -> None:
                     chunk = chunk[-40:] + more
                     if member.filename.endswith(".xml") and b"<" in chunk:
                         found = _REFERENCE.findall(re.sub(rb"<row [^>]*>|<c [^>]*/>", b"", chunk))
+                        copied += sum(lengths.get(int(k), 0) for k in _SHARED_TEXT.findall(chunk))
                         letters.update(column for column, _ in found)
                         height = max([height, *(int(row) for _, row in found)])
             widths = (sum((c - 64) * 26**k for k, c in enumerate(column.upper()[::-1])) for column in letters)
             cells += 0 if "calcChain" in member.filename else height * max(widths)
     check_cells(cells, source)
+    check_expansion(copied, len(raw), source)
 
 
 def _choose(sheets: dict[str, list[list[Any]]], source: str) -> str:

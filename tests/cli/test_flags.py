@@ -27,6 +27,16 @@ def test_messages_name_flags(message, typed):
     assert with_flags(message, parse(fit, "p.py", "log.csv")[1]) == typed
 
 
+def test_a_question_is_asked_and_answered_in_flags(tmp_path):
+    (log := tmp_path / "log").write_text("0,1,2\n")
+    arguments, flags = parse(fit, "p.py", str(log))
+    with pytest.raises(ValueError) as error:
+        read_logs(arguments.logs, arguments)
+    assert "--names time y u, or give the line of their names as --header." in with_flags(str(error.value), flags)
+    for words, first in ((["--names", "t", "y", "u"], "t"), (["--no-header"], "column 1")):
+        assert read_logs([log], parse(fit, "p.py", str(log), *words)[0])[0].columns[0] == first
+
+
 def test_what_the_process_file_may_have_set_keeps_its_name():
     assert with_flags("`tunables` has", parse(tune, "p.py")[1]) == "`tunables` has"
     flags = parse(tune, "p.py", "--tunables", "x", "-n", "9")[1]

@@ -121,6 +121,7 @@ def test_parquet_without_pyarrow_says_what_to_install(monkeypatch):
         lambda: zipped(log=bytes(17 << 20)),
         lambda: zipped(**{"xl/workbook.xml": "", "xl/sharedStrings.xml": bytes(17 << 20)}),
         lambda: workbook("XFD1048576", data=ROWS),
+        lambda: zipped(**{"xl/workbook.xml": '<c t="s"><v>0</v>' * 999, "xl/sharedStrings.xml": "<si>" + "a" * 30_000}),
         lambda: mat({"y": np.zeros(3 << 20)}, do_compression=True),
     ],
 )

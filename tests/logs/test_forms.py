@@ -47,6 +47,12 @@ FORMS = {
     "tag after tag": "Tag,Time,Value\n" + "".join(f"{tag},{k},{value}\n" for tag, k, value in TAGS),
     "tags, newest first": "Time,Was,Messung\n" + "".join(f"{k},{tag},{value}\n" for tag, k, value in TAGS[::-1]),
     "a time for each": "time,y,time,u\n0,20.5,0,1\n1,21.5,1,2\n2,22.5,1.001,2\n,,2,3\n",
+    "tags above descriptions": f"Tag,y,u\nDescription,Reactor,Valve\n{STAMPED}",
+    "tags above their times": "y,,u,\n" + "".join(f"{row[:-2]},{row[:19]},{row[-1]}\n" for row in STAMPED.splitlines()),
+    "details with a time": f"Time,10:00,Kim\nRun time (sec.),y,u\n{ROWS}",
+    "times with dots": "Date,Time,y,u\n" + STAMPED.replace(" ", ",").replace(":", "."),
+    "Unix time": "time,y,u\n" + "".join(f"170000000{row[0]}000{row[1:]}\n" for row in ROWS.split()),
+    "first column with number signs": "batch,time,y,u\n" + "".join(f"#1,{row}\n" for row in ROWS.split()),
     "newest first": "time,y,u\n" + "\n".join(ROWS.split()[::-1]),
 }
 
@@ -65,6 +71,9 @@ def test_every_form_gives_the_same_samples(form):
     ("text", "message"),
     [
         (TABLE + "\nMean,21.5,2\nMax,22.5,3\nEnd of log\n", "line 6: 'Mean.*2 more, down to line 8"),
+        ("".join(f"X0,{k},{k}\nOffset,y,u\n,{20.5 + k},{k + 1}\n" for k in range(3)), "line 4: 'X0"),
+        ("-1,0,0\n" + TABLE, "line 1: '-1 0 0'"),
+        ("n,time,y,u\n" + "".join(f"a,{row}\n" for row in STAMPED.splitlines()) + "Rows,3,,", "line 5: 'Rows 3'"),
         (TABLE + "3,2", "line 5.*not a whole row"),
         (TABLE.replace("1,21", "Logger paused\n1,21"), "line 3: 'Logger paused'"),
         (TABLE.replace("u\n", "u\nLow,0,0\nHigh,99,99\n"), "line 2: 'Low"),
@@ -178,6 +187,11 @@ def test_suspect_alignments_get_a_warning(times, u, message):
     with pytest.warns(jm.LogWarning, match=message) as caught:
         jm.align_log(pd.DataFrame({"time": times, "y": 1.0, "u": u}), model())
     assert caught[0].filename == __file__
+
+
+def test_rows_of_several_devices_get_a_warning():
+    with pytest.warns(jm.LogWarning, match="'device' 'a', 'b' take turns"):
+        jm.align_log({"time": range(6), "device": list("ababab"), "y": range(6), "u": range(6)}, model())
 
 
 def test_the_report_says_what_was_done():

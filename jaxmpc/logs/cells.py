@@ -31,7 +31,7 @@ TIME_TITLES = (
 COMMENT = re.compile(r"\s*(?:#+|//+|[%;!*]+(?=\s|$|time))\s*", re.IGNORECASE)
 
 _TIME_KEYS = frozenset(map(key_of, TIME_TITLES))
-_VALUE = re.compile(r"[-+−(]?[.,]?\d[\d\s.,:/'’+\-−eETZ)]*|[-+]?[Ii]nf")
+_VALUE = re.compile(r"[-+−(]? *[.,]?\d[\d\s.,:/'’+\-−eETZ)]*|[-+]?[Ii]nf")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[-=_]+|%.{0,4}|1|[°º].?|[CFKVAWNJ]|[kmMµμu]?(?:W|V|A|Pa|g|m|Hz|Wh|Nm)[23²³]?|(?i:deg(?:rees)? ?[CF]?"
     r"|[\w³²°]{1,4}/(?:s|sec|min|h|hr|d|l|kg|mol|c?m[23²³]?)|m?bar[ag]?|psi[ag]?|[gl]p[mh]|rpm|pp[mb]|m?l|[ms]cf[mh]|volts?"

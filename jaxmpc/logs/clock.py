@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmpc.logs.cells import SECONDS, TIME_TITLES, is_time_title
 from jaxmpc.logs.columns import find_column, key_of, split_unit
-from jaxmpc.logs.read import place_of
+from jaxmpc.logs.read import place_of, unit_of
 from jaxmpc.logs.stamps import CLOCK, are_dates, are_dotted_times, mostly, read_clock, read_dates
 from jaxmpc.logs.zones import Where, localize
 from jaxmpc.models import signals
@@ -62,7 +62,7 @@ def read_times(frame: "pd.DataFrame", place: int, time_unit: str | None, dt_seco
     if column.dtype.kind == "m":
         return Times(column.dt.total_seconds().to_numpy(float), 1.0)
     if holds_dates(column):
-        return _since_earliest(_stamps(frame, place, where), frame, where)
+        return _since_earliest(_stamps(frame, place), frame, where)
     if column.dtype.kind not in "iuf":
         return _clock_times(frame, place, SECONDS.get(key_of(time_unit)), dt_seconds, where)
     values = column.to_numpy(float)
@@ -76,7 +76,7 @@ def read_times(frame: "pd.DataFrame", place: int, time_unit: str | None, dt_seco
 def holds_dates(column: "pd.Series") -> bool:
     """As timestamps, as text, or as numbers such as 20240305100000."""
     if column.dtype.kind in "iuf":
-        return column.notna().any() and are_dates(_text(column.dropna()[:20], digits=True))
+        return bool(column.notna().any()) and are_dates(_text(column.dropna()[:20], digits=True))
     return column.dtype.kind == "M" or are_dates(_text(column.dropna()[:200]))
 
 
@@ -87,28 +87,32 @@ def usual_step(times: np.ndarray) -> float | None:
 
 def _likely_time(frame: "pd.DataFrame", free: list[int], source: str) -> int | None:
     """By its title, unless what it holds speaks against that; or else the only column of dates or of clock times."""
-    header = [title if k in free and _may_be_time(frame.iloc[:, k], title) else "" for k, title in enumerate(frame)]
+    header = [title if k in free and _may_be_time(frame, k) else "" for k, title in enumerate(frame)]
     place = find_column(header, TIME_TITLES, "time", source)
     dated = [k for k in free if holds_dates(frame.iloc[:, k])]
     clocks = [k for k in free if frame.dtypes.iloc[k].kind == "O" and mostly(CLOCK, _text(frame.iloc[:200, k]))]
     if place is None or place in dated:
         dated = dated if place is None else [place]
-        if len(clocks) == 1 and all(_whole_days(_stamps(frame, k, str)) for k in dated):
+        if len(clocks) == 1 and all(_whole_days(_stamps(frame, k)) for k in dated):
             return clocks[0]
         rising = [k for k in free if _TIME_WORD.search(str(header[k])) and _rises(frame.iloc[:, k])]
         return next((found[0] for found in (dated, rising) if len(found) == 1), None)
     unit = SECONDS.get(key_of(_stated_unit(frame, frame.columns[place])))
     if len(dated) == 1 and unit and frame.dtypes.iloc[place].kind in "iuf":
-        stamps, numbers = _stamps(frame, dated[0], str), frame.iloc[:, place]
+        numbers = frame.iloc[:, place]
+        if numbers.min() <= 100 * (numbers.max() - numbers.min()):
+            return place  # elapsed time, which in a simulation need not follow the clock
+        stamps = _stamps(frame, dated[0])
         span, claimed = (stamps.max() - stamps.min()).total_seconds(), unit * (numbers.max() - numbers.min())
         if stamps.nunique() > 2 and not _whole_days(stamps) and not 0.4 * span < claimed < 2.5 * span:
             return dated[0]  # WinCC's Time_ms, for one, counts millionths of a day
     return place
 
 
-def _may_be_time(column: "pd.Series", title: Any) -> bool:
+def _may_be_time(frame: "pd.DataFrame", place: int) -> bool:
     """T is more often a temperature. It counts with a unit of time, or if it rises from zero or in even steps."""
-    name, unit = split_unit(title)
+    column, title = frame.iloc[:, place], frame.columns[place]
+    name, unit = split_unit(title)[0], unit_of(frame, title)
     if key_of(name) != "t" or key_of(unit) in SECONDS or column.dtype.kind not in "iuf":
         return True
     if name.strip() == "t" and not unit:
@@ -124,9 +128,8 @@ def _rises(column: "pd.Series") -> bool:
 
 
 def _stated_unit(frame: "pd.DataFrame", title: Any) -> str:
-    below = frame.attrs.get("units", {}).get(title, "").strip("()[]")
     last = re.split(r"[ _/]|(?<=[a-z])(?=[A-Z])|^time(?=.)", str(title))[-1]
-    unit = split_unit(title)[1] or below or ("s" if title == "X_Value" else last)
+    unit = unit_of(frame, title) or ("s" if title == "X_Value" else last)
     return re.sub(r"^(?:[^\W\d]+ )+|\.$", "", unit)  # as in "elapsed min."
 
 
@@ -139,8 +142,13 @@ def _text(column: "pd.Series", digits: bool = False) -> np.ndarray:
     return np.strings.replace(text, ".", ":") if are_dotted_times(text) else text
 
 
-def _stamps(frame: "pd.DataFrame", place: int, where: Where) -> "pd.Series":
-    column = frame.iloc[:, place].dropna()
+def _stamps(frame: "pd.DataFrame", place: int) -> "pd.Series":
+    rows = np.flatnonzero(frame.iloc[:, place].notna())
+    column = frame.iloc[rows, place]
+
+    def where(k: int) -> str:
+        return f"{place_of(frame, int(rows[k]))}, column {frame.columns[place]!r}"
+
     if column.dtype.kind == "M":
         return column
     return read_dates(_text(column, column.dtype.kind != "O"), None, frame.attrs.get("timezone"), where)[0]
@@ -163,7 +171,7 @@ def _clock_times(frame: "pd.DataFrame", place: int, unit: float | None, dt: floa
     minutes_first = short is not None and (short[2] is not None or unit == 1)
     seconds = read_clock(cells, minutes_first, where)
     dates = [k for k in range(frame.shape[1]) if k != place and holds_dates(frame.iloc[:, k])]
-    days = _stamps(frame, dates[0], where) if len(dates) == 1 and frame.iloc[:, dates[0]].notna().all() else None
+    days = _stamps(frame, dates[0]) if len(dates) == 1 and frame.iloc[:, dates[0]].notna().all() else None
     if days is not None and _whole_days(days) and not minutes_first:
         return _since_earliest(days.dt.tz_localize(None) + np.rint(seconds * 1e6).astype("m8[us]"), frame, where)
     doubtful = dt is None or (usual_step(seconds) or 0) > 10 * dt or seconds.max() > _DAY

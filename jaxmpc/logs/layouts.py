@@ -9,7 +9,7 @@ from jaxmpc.logs.cells import is_time_title
 from jaxmpc.logs.clock import find_time, holds_dates
 from jaxmpc.logs.columns import find_column, key_of, match_columns, split_unit
 from jaxmpc.logs.numbers import missing_cells, read_numbers, sentinels
-from jaxmpc.logs.read import place_of
+from jaxmpc.logs.read import place_of, unit_of
 from jaxmpc.logs.text import warn
 from jaxmpc.models import signals
 from jaxmpc.models.signals import Names
@@ -82,7 +82,7 @@ def _check_one_source(frame: "pd.DataFrame", taken: set[int], source: str) -> No
         if k not in taken and key_of(title) and _TAG.fullmatch(key_of(title)):
             codes, distinct = frame.iloc[:, k].dropna().factorize()
             if 1 < len(distinct) <= len(codes) / 2 and np.mean(np.diff(codes) != 0) > 0.4:
-                listed = signals.listing(distinct[:5].tolist())
+                listed = signals.listing(map(str, distinct[:5]))
                 warn(f"{source}: rows with {title!r} {listed} take turns, and were used alike. Select those you mean.")
 
 
@@ -138,7 +138,7 @@ def _by_tag(frame: "pd.DataFrame", names: Names, chosen: dict[str, Any], source:
 
 def _signal(frame: "pd.DataFrame", place: int, rows: np.ndarray) -> Signal:
     column, title = frame.iloc[rows, place], frame.columns[place]
-    unit = split_unit(title)[1] or frame.attrs.get("units", {}).get(title, "").strip("()[]")
+    unit = unit_of(frame, title)
 
     def where(row: int) -> str:
         return f"{place_of(frame, int(rows[row]))}, column {title!r}"
@@ -164,7 +164,7 @@ def _from_text(column: "pd.Series", missing: list[str], unit: str, where: Any) -
     """Switches, numbers that all have one unit after them, and numbers in a column that also holds text."""
     cells = np.array([str(cell).strip() for cell in column], np.dtypes.StringDType())
     rows = np.flatnonzero(~missing_cells(cells, missing) & column.notna().to_numpy())
-    text = [_SWITCHES.get(cell.lower(), cell) for cell in cells[rows].tolist()]
+    text = [str(_SWITCHES.get(cell.lower(), cell)) for cell in cells[rows].tolist()]
     if text and (first := _WITH_UNIT.fullmatch(text[0])) and all(cell.endswith(first[2]) for cell in text):
         text, unit = [cell.removesuffix(first[2]).strip() for cell in text], first[2]
     numbers = read_numbers(np.array(text, cells.dtype), None, lambda k: where(rows[k]))

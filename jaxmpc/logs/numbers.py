@@ -103,6 +103,8 @@ def _read_plain(cells: np.ndarray, decimal: str | None) -> Numbers | None:
 def _plain(cell: str) -> str:
     """Without typography, and with the minus sign in front."""
     cell = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("∞", "inf").lower()
+    if cell.startswith(("+ ", "- ")):  # padded to a fixed width
+        return cell[0] + cell[1:].lstrip()
     if cell.startswith("(") and cell.endswith(")"):
         return f"-{cell[1:-1]}"
     return f"-{cell[:-1]}" if cell.endswith("-") else cell

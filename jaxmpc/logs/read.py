@@ -8,6 +8,7 @@ from typing import IO, TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmpc.logs.arrays import is_mat, read_mat, read_parquet
+from jaxmpc.logs.columns import split_unit
 from jaxmpc.logs.files import load
 from jaxmpc.logs.numbers import Numbers, missing_cells, mostly_numbers, read_numbers, sentinels
 from jaxmpc.logs.rows import split_rows
@@ -77,7 +78,7 @@ def read_log(
     for k in np.flatnonzero([dtype.kind in "iuf" for dtype in frame.dtypes]).tolist() if words else ():
         column = frame.iloc[:, k]
         stored = np.array(sentinels(words), np.float32 if column.dtype == np.float32 else float)
-        frame.isetitem(k, column.mask(column.isin(stored)))
+        frame.isetitem(k, column.mask(column.isin(stored)).array)
     # Aligning reads what was left as text, and joins dates to times.
     frame.attrs |= {"source": source} | ({"timezone": timezone} if timezone else {})
     frame.attrs |= {"missing": words} if words else {}
@@ -152,6 +153,11 @@ def place_of(frame: "pd.DataFrame", row: int) -> str:
     starts, lines = np.array(frame.attrs["lines"].split(), int).reshape(-1, 2).T
     run = np.searchsorted(starts, label, "right") - 1
     return f"{source}, line {lines[run] + label - starts[run]}"
+
+
+def unit_of(frame: "pd.DataFrame", title: Any) -> str:
+    """The unit in a column's title or below it."""
+    return split_unit(title)[1] or frame.attrs.get("units", {}).get(title, "").strip("()[]")
 
 
 def _line_breaks(lines: np.ndarray) -> str:

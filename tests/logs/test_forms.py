@@ -53,6 +53,10 @@ FORMS = {
     "times with dots": "Date,Time,y,u\n" + STAMPED.replace(" ", ",").replace(":", "."),
     "Unix time": "time,y,u\n" + "".join(f"170000000{row[0]}000{row[1:]}\n" for row in ROWS.split()),
     "first column with number signs": "batch,time,y,u\n" + "".join(f"#1,{row}\n" for row in ROWS.split()),
+    "signs padded to a width": TABLE.replace(",2", ",+  2"),
+    "T with its unit below": "T,y,u\ns,K,%\n" + "".join(f"5{row}\n" for row in ROWS.split()),
+    "simulated faster than the clock": "Time (s),y,u,saved\n"
+    + "".join(f"{row},2024-03-15 10:00:00.{row[0]}\n" for row in ROWS.split()),
     "newest first": "time,y,u\n" + "\n".join(ROWS.split()[::-1]),
 }
 

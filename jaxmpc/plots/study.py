@@ -32,10 +32,7 @@ def plot_studies(studies: Mapping[str, Study], metrics: Sequence[str] | None = N
     if not isinstance(studies, Mapping) or not studies or not all(isinstance(s, Study) for s in studies.values()):
         raise TypeError("`studies` must be a dict from names to results of jm.monte_carlo.")
     first = next(iter(studies.values()))
-    labels, signals = first.labels, _signals(first.first)
-    for name, study in studies.items():
-        if lacking := [each for each in (*labels.outputs, *labels.inputs) if each not in _signals(study.first)]:
-            raise ValueError(f"The study {name!r} has no signal {lacking[0]!r}; compare studies of one process.")
+    labels, signals = first.labels, _signals({name: study.first for name, study in studies.items()})
     metrics = _default_metrics(first)[: max(len(signals), 4)] if metrics is None else list(metrics)
     used = [len(signals)] * len(studies)
     figure, axes = grid(max(len(signals), len(metrics)), len(studies) + 1, width=4.0)
@@ -64,7 +61,7 @@ def plot_studies(studies: Mapping[str, Study], metrics: Sequence[str] | None = N
 
 def plot_runs(runs: Mapping[str, Run]) -> "Figure":
     """A column for each. One that diverged is drawn until its numbers are in doubt, as its end would dwarf the rest."""
-    signals = _signals(next(iter(runs.values())))
+    signals = _signals(runs)
     # Fixed margins, in inches: fitting them to the labels takes longer than all the drawing.
     width, height = 4.6 * len(runs) + 0.3, 1.25 * len(signals) + 1.15
     figure, axes = grid(len(signals), len(runs), sharex="col", figsize=(width, height), layout=None)
@@ -84,11 +81,17 @@ def plot_runs(runs: Mapping[str, Run]) -> "Figure":
     return figure
 
 
-def _signals(run: Run) -> list[str]:
-    """Outputs, inputs, and the states that have limits."""
-    limits = [np.isfinite(limit) for limit in (run.limits.x_min, run.limits.x_max) if limit is not None]
-    limited = [name for k, name in enumerate(run.labels.states) if any(finite[k] for finite in limits)]
-    return list(dict.fromkeys([*run.labels.outputs, *limited, *run.labels.inputs]))
+def _signals(runs: Mapping[str, Run]) -> list[str]:
+    """The first's outputs and inputs, and the states on which any has limits."""
+    labels, limited = next(iter(runs.values())).labels, []
+    for title, run in runs.items():
+        own = run.labels.outputs + run.labels.inputs + run.labels.states
+        if lacking := [name for name in labels.outputs + labels.inputs if name not in own]:
+            raise ValueError(f"{title!r} has no signal {lacking[0]!r}; compare studies of one process.")
+        limits = [np.isfinite(limit) for limit in (run.limits.x_min, run.limits.x_max) if limit is not None]
+        limited += [name for k, name in enumerate(run.labels.states) if any(finite[k] for finite in limits)]
+    limited = [name for name in limited if all(name in run.labels.states for run in runs.values())]
+    return list(dict.fromkeys([*labels.outputs, *limited, *labels.inputs]))
 
 
 def _default_metrics(study: Study) -> list[str]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmpc.studies.study import Study
 
+FEWEST_RUNS = 50  # with fewer, parameters are correlated by chance and get credit for each other
 _FALSE_ALARMS = 0.01  # the chance that any parameter without an effect is listed
 
 
@@ -45,7 +46,7 @@ def influences(parameters: Mapping[str, np.ndarray], values: np.ndarray) -> list
     _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
     ranks = (np.cumsum(counts) - (counts + n) / 2)[places]
     finite, total = values[np.isfinite(values)], np.sum(ranks**2)
-    if n < 10 or not total or (len(finite) == n and np.ptp(finite) <= 1e-9 * np.max(np.abs(finite))):
+    if n < FEWEST_RUNS or not total or (len(finite) == n and np.ptp(finite) <= 1e-9 * np.max(np.abs(finite))):
         return []
     for name, column in parameters.items():
         # Equal values share a group, as the order of the runs must not tell them apart.

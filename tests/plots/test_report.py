@@ -17,6 +17,7 @@ from helpers.compilations import count_compilations
 import jaxmpc as jm
 from jaxmpc.plots.report.report import write_report
 from jaxmpc.plots.style import label_log_axes
+from jaxmpc.studies.failure_probability import failure_probability
 from jaxmpc.studies.influence import influences
 from jaxmpc.studies.summary import percent
 
@@ -118,7 +119,7 @@ def test_searches_are_reported_without_a_study_even_if_they_found_nothing(tmp_pa
         return run.y.max() - 1.01
 
     worst = jm.worst_case(PI, MODEL, SCENARIO, peak, starts=4, steps=4)
-    never = jm.failure_probability(PI, MODEL, SCENARIO, lambda run: 0 * peak(run) - 1, key=jax.random.key(0))
+    never = failure_probability(PI, MODEL, SCENARIO, lambda run: 0 * peak(run) - 1, key=jax.random.key(0))
     write_report(tmp_path / "r.html", {MARKUP: worst}, worst.margin(), never)
     page = Page((tmp_path / "r.html").read_text(encoding="utf-8"))
     assert f"{worst.value:.5g}" in page.text and "No failure was found" in page.text and "The margin" in page.text

@@ -20,7 +20,7 @@ _ROWS = 30
 
 
 def tuning_part(tuning: Tuning, picture: bytes | None) -> list[Element]:
-    parts = [tag("pre", repr(tuning))]
+    parts = [tag("pre", repr(tuning).replace(f"\n{tuning.verdict}", ""))]
     if len(tuning.constraints):
         parts.append(_frame(tuning.constraints))
     return [*parts, image(picture or png_of(tuning.plot()), "The course of the tuning, and the costs before and after")]
@@ -39,7 +39,7 @@ def answer_finding(name: str, answer: Any) -> str:
     """Empty for a result whose first line is only a title."""
     text = repr(answer).partition("\n")[0]
     if isinstance(answer, WorstCase) and answer.value < np.inf:
-        text += " A worse plant may exist."
+        text += " A worse plant may exist, within the bounds of the search or beyond them."
     elif isinstance(answer, SobolIndices) and (total := answer.table["total"]).any():
         text = f"By Sobol indices {total.index[0]} matters most: {percent(min(total.iloc[0], 1))} of the variance."
     elif isinstance(answer, Margin) and answer.scale < np.inf:

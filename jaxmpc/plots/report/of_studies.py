@@ -9,7 +9,7 @@ from jaxmpc.plots.report.markup import image, note, table, tag
 from jaxmpc.plots.study import metric_axis, plot_runs
 from jaxmpc.plots.style import png_of
 from jaxmpc.studies.findings import quoted
-from jaxmpc.studies.influence import Influence, badness, influences
+from jaxmpc.studies.influence import FEWEST_RUNS, Influence, badness, influences
 from jaxmpc.studies.study import Study
 from jaxmpc.studies.summary import Summary, percent, side_by_side
 
@@ -74,6 +74,8 @@ def parameters(studies: Mapping[str, Study], ranked: Mapping[str, list[Influence
             found = tag("p", "Nothing ranks its runs.")
         elif rows:
             found = tag("div", table(["Parameter", "Share", "Worse when"], rows), note(f"Runs ranked by {bad.words}."))
+        elif len(study) < FEWEST_RUNS:
+            found = tag("p", f"It takes at least {FEWEST_RUNS} runs to tell.")
         elif study.varied_params():
             found = tag("p", f"No parameter stands out from chance in these {len(study):,} runs.")
         else:

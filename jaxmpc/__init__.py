@@ -42,6 +42,7 @@ __all__ = [
     "augment",
     "check_detectability",
     "default_controller",
+    "failure_probability",
     "fit",
     "load_tuning",
     "make_branches",

@@ -37,6 +37,7 @@ from jaxmpc.planners.tree.multi_stage import MultiStageMPC, NonlinearMPC
 from jaxmpc.planners.tree.output_feedback import OutputFeedbackMPC
 from jaxmpc.plots import plot_studies
 from jaxmpc.plots.report.report import write_report
+from jaxmpc.studies.failure_probability import failure_probability
 from jaxmpc.studies.monte_carlo import monte_carlo
 from jaxmpc.studies.perturb import perturb
 from jaxmpc.studies.sobol import sobol_indices

@@ -44,6 +44,7 @@ __all__ = [
     "default_controller",
     "failure_probability",
     "fit",
+    "identify",
     "load_tuning",
     "make_branches",
     "monte_carlo",

@@ -16,6 +16,7 @@ from jaxmpc.estimators.velocity_form import VelocityForm
 from jaxmpc.identification.filtering import run_filter
 from jaxmpc.identification.fit import fit
 from jaxmpc.identification.result import Fit
+from jaxmpc.identification.step_tests.identify import identify
 from jaxmpc.logs.align import align_log
 from jaxmpc.logs.read import read_log
 from jaxmpc.logs.text import LogWarning

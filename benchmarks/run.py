@@ -14,6 +14,7 @@ BENCHMARKS = (
     "filters",
     "tuning",
     "multistage",
+    "stiff",
     "qp_solvers",
     "scale",
 )

@@ -17,6 +17,7 @@ from jaxmpc.loop.law import ControllerState
 from jaxmpc.loop.run import Labels, Run, RunWarning
 from jaxmpc.loop.scenario import Noise, Scenario
 from jaxmpc.loop.screening import Readings
+from jaxmpc.loop.stiffness import name_substeps, suited_to_start
 from jaxmpc.loop.wiring import Wiring, wire
 from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel, require_single
@@ -57,12 +58,13 @@ def simulate(controller: Controller, plant: AbstractModel, scenario: Scenario) -
     """
     check_loop(controller, scenario)
     require_single(plant, "plant")
+    controller, plant = suited_to_start(controller, plant, scenario)
     # Through the class, as Equinox takes a tenth of a short run's time to bind a method.
     noise = Scenario.noise(scenario, len(controller.estimator.measured), len(plant.states))
     run = run_alone(controller, plant, scenario, noise)
     if not is_traced(run.status, run.x):  # under grad alone the flags are known, and the numbers are not
         if np.asarray(run.status).any():
-            warnings.warn(run.report(), RunWarning, stacklevel=2)
+            warnings.warn(run.report() + name_substeps(controller, plant, run), RunWarning, stacklevel=2)
         oversights.warn(overlooked(controller, plant, scenario, run))
     return to_jax(run, often=True)
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmpc.models.base import AbstractModel
+from jaxmpc.models.error_sizes import stated as stated
 from jaxmpc.models.integration import Discrete
 
 _MOST_UNROLLED = 6  # states
@@ -24,11 +25,6 @@ class Signals(NamedTuple):
     u: Float[Array, "u"]
     d: Float[Array, "d"]
     y: Float[Array, "y"]
-
-
-def stated(scale: Array) -> Array:
-    """The `scales` that the user gave. The default of 1 says nothing of a signal's size, and becomes 0."""
-    return jnp.where(scale == 1, 0, scale)
 
 
 def peak(table: Array) -> Array:

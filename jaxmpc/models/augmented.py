@@ -100,6 +100,16 @@ class AugmentedModel(AbstractModel):
         phi = jnp.block([[a, b[:, len(u) :] @ cw], [jnp.zeros((len(xw), len(x)), a.dtype), aw]])  # eq. 12
         return Linearization(phi, jnp.pad(b[:, : len(u)], ((0, len(xw)), (0, 0))), accurate)
 
+    def expand(self, x: Array, u: Array, d: Array, costate: Array) -> tuple[Array, ...] | None:
+        (x, xw), (aw, _, cw), process = self.split(x), self.disturbance_matrices, self.process
+        found = process.stepper.expand(self._rhs(d), x, jnp.append(u, cw @ xw), process.x_scale, costate[: len(x)])
+        if found is None:
+            return None
+        (end, jacobian, hessian), eye = found, np.eye(len(x) + len(xw) + len(u), dtype=x.dtype)
+        of_x, of_xw, of_u = np.split(eye, [len(x), len(x) + len(xw)])
+        chain = jnp.vstack([of_x, of_u, cw @ of_xw])
+        return jnp.append(end, aw @ xw), jnp.vstack([jacobian @ chain, aw @ of_xw]), chain.T @ hessian @ chain
+
     def with_params(self, params: PyTree) -> Self:
         return with_fields(self, process=self.process.with_params(params))
 

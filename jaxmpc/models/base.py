@@ -81,6 +81,13 @@ class AbstractModel(eqx.Module):
     def with_params(self, params: PyTree) -> Self:
         """The same model, with the same discretization, on other parameters."""
 
+    def expand(self, x: Array, u: Array, d: Array, costate: Array) -> tuple[Array, ...] | None:
+        """For an optimizer's iterations: x⁺, its Jacobian by (x, u), and about the Hessian of costate · x⁺.
+
+        None if there is no cheaper way than to differentiate `advance` twice.
+        """
+        return None
+
     def prepare(self) -> Self:
         """A copy that holds whatever is the same at every sample."""
         return self
@@ -143,6 +150,9 @@ class AbstractProcess(AbstractModel):
         return Linearization(
             *(stepper.differentiate(rhs, x, u, self.x_scale) if exact else stepper.linearize(rhs, x, u))
         )
+
+    def expand(self, x: Array, u: Array, d: Array, costate: Array) -> tuple[Array, ...] | None:
+        return self.stepper.expand(lambda x, u: self.rhs(x, u, d), x, u, self.x_scale, costate)
 
     @property
     def params(self) -> PyTree:

@@ -13,14 +13,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmpc.compiler.lanes import fusible
+from jaxmpc.models.error_sizes import outlook, stated, without_slopes
 from jaxmpc.numerics.expm import zero_order_hold
 from jaxmpc.numerics.roots import Rooted, with_finite_slopes, with_slope_of
-from jaxmpc.support.counts import whole_number
 
 # rhs(x, v), where v gathers whatever is held constant over the sample.
 RightHandSide = Callable[[Float[Array, "x"], Float[Array, "v"]], Float[Array, "x"]]
-
-_MOST_DEFAULT_SUBSTEPS = 64
 
 
 class Transition(NamedTuple):
@@ -54,6 +52,13 @@ class AbstractStepper(eqx.Module):
         (a, b), accurate = jax.jacfwd(lambda x, v: tuple(self.advance(rhs, x, v, scale)), (0, 1), has_aux=True)(x, v)
         return Sensitivities(a, b, accurate)
 
+    def expand(self, rhs: RightHandSide, x: Array, v: Array, scale: Array, costate: Array) -> tuple[Array, ...] | None:
+        """For an optimizer's iterations: x⁺, its Jacobian by (x, v), and about the Hessian of costate · x⁺.
+
+        None if there is no cheaper way than to differentiate `advance` twice.
+        """
+        return None
+
 
 class Discrete(AbstractStepper):
     """The right-hand side is already the next state."""
@@ -72,95 +77,44 @@ class FixedStep(AbstractStepper):
     dt: float
     substeps: int
     tolerance: float
+    if_stiff: AbstractStepper | None = None  # what takes its place where the model is stiff, unless the user chose it
 
     def advance(self, rhs: RightHandSide, x: Array, v: Array, scale: Array) -> Transition:
         h = self.dt / self.substeps
         step = _run_tableau if isinstance(self.solver, diffrax.AbstractERK) else _step_twice
         rhs = with_finite_slopes(rhs, x, v)
 
-        def substep(start: Transition, _: None) -> tuple[Transition, None]:
+        def substep(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+            start, worst = carry
             if isinstance(rhs, Rooted):
-                end, error, motion = _step_within_domain(lambda f: step(self.solver, f, start.x, h), rhs, start.x, v, h)
+                end, error, motion = _step_within_domain(lambda f: step(self.solver, f, start, h), rhs, start, v, h)
             else:
-                end, error, motion = step(self.solver, lambda x: rhs(x, v), start.x, h)
+                end, error, motion = step(self.solver, lambda x: rhs(x, v), start, h)
             # Motion counts most, so that a large constant part (a temperature in kelvin) does not hide the error.
-            allowed = self.tolerance * (10 * motion + jnp.abs(start.x) + 0.1 * scale)
-            return Transition(end, start.accurate & ~jnp.any(jnp.abs(error) > allowed)), None
+            allowed = self.tolerance * (10 * motion + jnp.abs(start) + 0.1 * stated(scale))
+            excess = jax.lax.stop_gradient(jnp.abs(error) - allowed)
+            return (end, jnp.where(excess > worst, excess, worst)), None
 
-        start = Transition(x, jnp.array(True))
-        return substep(start, None)[0] if self.substeps == 1 else jax.lax.scan(substep, start, length=self.substeps)[0]
+        start = x, jnp.zeros_like(x)
+        end, excess = (
+            substep(start, None) if self.substeps == 1 else jax.lax.scan(substep, start, length=self.substeps)
+        )[0]
+
+        checked, point = without_slopes(rhs, x, v), jax.lax.stop_gradient((end, v))
+
+        def is_negligible() -> Array:
+            """A state that is only beginning to move, or has come to rest at zero, is no measure of its own error."""
+            heading, rounding = outlook(checked, *point, self.dt)
+            return jnp.all(excess <= self.tolerance * jnp.abs(heading) + rounding)
+
+        return Transition(end, jax.lax.cond(jnp.any(excess > 0), is_negligible, lambda: jnp.array(True)))
 
     def linearize(self, rhs: RightHandSide, x: Array, v: Array) -> Sensitivities:
         # An explicit step is stable only while |λ| h stays below about 4, which bounds the squarings needed.
         # Near a root's zero nothing bounds λ.
         rooted = with_finite_slopes(rhs, x, v)
         squarings = math.ceil(math.log2(self.substeps)) + 1 if rooted is rhs else None
-        return _hold_jacobians(rooted, x, v, self.dt, squarings)
-
-
-class Adaptive(AbstractStepper):
-    """Any diffrax solver with an error estimate, stiff ones included, under step-size control."""
-
-    solver: diffrax.AbstractSolver
-    dt: float
-    tolerance: float
-    max_steps: int
-
-    def advance(self, rhs: RightHandSide, x: Array, v: Array, scale: Array) -> Transition:
-        rhs, scale = with_finite_slopes(rhs, x, v), jax.lax.stop_gradient(scale)
-        tolerance = max(self.tolerance, 100 * float(jnp.finfo(x.dtype).eps))
-        usable = jnp.all(jnp.isfinite(rhs(x, v)))
-        solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda t, scaled, v: rhs(scaled * scale, v) / scale),
-            self.solver,
-            t0=jnp.zeros((), x.dtype),
-            # A state that is already lost takes no steps, so that it does not hold up the rest of a batch.
-            t1=jnp.where(usable, self.dt, 0).astype(x.dtype),
-            dt0=None,
-            y0=x / scale,
-            args=v,
-            stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance),
-            adjoint=diffrax.DirectAdjoint(),  # the only one that allows the gradient of a Jacobian
-            max_steps=self.max_steps,
-            throw=False,
-        )
-        end = jnp.where(usable, jnp.asarray(solution.ys)[0] * scale, jnp.nan)
-        return Transition(end, jnp.asarray(solution.result == diffrax.RESULTS.successful))
-
-    def linearize(self, rhs: RightHandSide, x: Array, v: Array) -> Sensitivities:
-        return _hold_jacobians(with_finite_slopes(rhs, x, v), x, v, self.dt, squarings=None)
-
-
-def choose_stepper(
-    dt: float,
-    solver: diffrax.AbstractSolver | None,
-    substeps: int | None,
-    adaptive: bool,
-    tolerance: float | None,
-    max_steps: int,
-    fastest_rate: float | None,
-) -> AbstractStepper:
-    """`fastest_rate` is the spectral radius of ∂f/∂x at the operating point, where that is known."""
-    solver = diffrax.Tsit5() if solver is None else solver
-    if not isinstance(solver, diffrax.AbstractSolver):
-        raise TypeError(f"`solver` must be an instance of a diffrax solver, such as diffrax.Tsit5(), not {solver!r}.")
-    if solver.term_structure is not diffrax.AbstractTerm:
-        raise ValueError(f"`solver` {type(solver).__name__} needs a split right-hand side; try diffrax.Kvaerno5().")
-    if tolerance is not None and not tolerance > 0:
-        raise ValueError(f"`tolerance` must be positive, not {tolerance!r}.")
-    if substeps is not None:
-        substeps = whole_number(substeps, "substeps")
-    if adaptive or isinstance(solver, diffrax.AbstractImplicitSolver):
-        if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
-            raise ValueError(f"`solver` {type(solver).__name__} cannot adapt its step; try diffrax.Tsit5().")
-        return Adaptive(solver, dt, tolerance or 1e-8, whole_number(max_steps, "max_steps"))
-    if substeps is None:
-        order = solver.order(diffrax.ODETerm(lambda t, x, args: x)) or 1
-        longest = 0.35 if order >= 4 else 1e-3 ** (1 / max(order - 1, 1))  # in time constants of the fastest mode
-        needed = 4 if fastest_rate is None else fastest_rate * dt / longest
-        # Powers of two, so that nearby parameter values share one compiled program.
-        substeps = 2 ** math.ceil(math.log2(min(max(needed, 1), _MOST_DEFAULT_SUBSTEPS)))
-    return FixedStep(solver, dt, int(substeps or 1), tolerance or 1e-4)
+        return hold_jacobians(rooted, x, v, self.dt, squarings)
 
 
 def _jacobians(rhs: RightHandSide, x: Array, v: Array) -> tuple[Array, Array]:
@@ -168,7 +122,7 @@ def _jacobians(rhs: RightHandSide, x: Array, v: Array) -> tuple[Array, Array]:
     return both[:, : len(x)], both[:, len(x) :]
 
 
-def _hold_jacobians(rhs: RightHandSide, x: Array, v: Array, dt: float, squarings: int | None) -> Sensitivities:
+def hold_jacobians(rhs: RightHandSide, x: Array, v: Array, dt: float, squarings: int | None) -> Sensitivities:
     a, b = _jacobians(rhs, x, v)
     exponential, integral, accurate = zero_order_hold(a, dt, squarings)
     return Sensitivities(exponential, integral @ b, accurate)

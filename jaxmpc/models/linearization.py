@@ -12,6 +12,7 @@ from jaxmpc.compiler.programs import compiled
 from jaxmpc.models import labels, signals
 from jaxmpc.models.base import AbstractProcess, require_single
 from jaxmpc.models.integration import Discrete
+from jaxmpc.models.model import Model
 from jaxmpc.models.signals import PerSignal
 from jaxmpc.numerics.balancing import unknown_sizes
 from jaxmpc.support.pytrees import is_traced, with_fields
@@ -157,7 +158,14 @@ def _moved(model: Process, x: Array, u: Array, d: Array) -> Process:
     changes: dict[str, Any] = {"x0": x, "u0": u, "d0": d}
     if hasattr(model, "nominal_output"):  # a linear model is written about its operating point
         changes |= {"nominal_output": model.observe(x, d), "drift": None, "sampled": None}
-    return with_fields(model, **changes)
+    moved = with_fields(model, **changes)
+    if (
+        isinstance(moved, Model)
+        and (stiff := getattr(moved.stepper, "if_stiff", None))
+        and moved._speed_at(x, u, d).stiff
+    ):
+        return with_fields(moved, stepper=stiff)
+    return moved
 
 
 def _require_process(model: Any) -> None:

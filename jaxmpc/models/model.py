@@ -1,7 +1,8 @@
 """Processes written as plain functions, in continuous or discrete time."""
 
+import functools
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import diffrax
 import equinox as eqx
@@ -12,12 +13,13 @@ from jaxtyping import Array, Float, PyTree
 from jaxmpc.compiler.frozen import Frozen, is_argument
 from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractProcess
+from jaxmpc.models.choosing import Speed, choose_stepper, measure_speed
 from jaxmpc.models.functions import as_vector, freeze, require_one_each
-from jaxmpc.models.integration import Discrete, choose_stepper
-from jaxmpc.models.params_tree import FixedParams, as_params, whole_places, with_fewest
+from jaxmpc.models.integration import Discrete
+from jaxmpc.models.params_tree import as_params, whole_places, with_fewest
 from jaxmpc.models.signals import PerSignal
 from jaxmpc.numerics.roots import with_finite_slopes
-from jaxmpc.support.pytrees import is_traced, with_fields
+from jaxmpc.support.pytrees import with_fields
 
 
 class AbstractFunctionModel(AbstractProcess):
@@ -92,12 +94,14 @@ class Model(AbstractFunctionModel):
         x0, u0, d0: The operating point, zeros by default. Plants and estimators start there.
         scales: Each signal's typical range, by name. Weights act on errors divided by it.
         units: Each signal's unit, and that of "time", for plots.
-        solver: A diffrax solver, `Tsit5()` by default. An implicit one, for stiff models, adapts its step.
-        substeps: Equal steps of an explicit solver in a sample. By default, enough for the fastest mode at the
-            operating point, up to 64.
-        adaptive: Let an explicit solver adapt its step too, taking at most `max_steps` in a sample.
-        tolerance: The relative error that an adaptive solver aims for (1e-8), or above which a fixed step is
-            reported as too long (1e-4).
+        solver: "stiff", an L-stable method that halves a step until it is accurate, or a diffrax solver, of which an
+            implicit one adapts its step. By default `Tsit5()`, or "stiff" if that would need over 64 steps.
+        substeps: Equal steps in a sample. By default, enough for the fastest mode at the operating point, up to 64,
+            or 1 for "stiff".
+        adaptive: Let an explicit solver adapt its step too.
+        tolerance: The relative error above which a step of "stiff" is halved (1e-5) or an explicit one is reported
+            as too long (1e-4), or that an adaptive solver aims for (1e-8).
+        max_steps: How many steps an adaptive solver may try in a sample. "stiff" may try four times as many.
     """
 
     def __init__(
@@ -118,7 +122,7 @@ class Model(AbstractFunctionModel):
         d0: PerSignal | None = None,
         scales: Mapping[str, Any] | None = None,
         units: Mapping[str, str] | None = None,
-        solver: diffrax.AbstractSolver | None = None,
+        solver: diffrax.AbstractSolver | Literal["stiff"] | None = None,
         substeps: int | None = None,
         adaptive: bool = False,
         tolerance: float | None = None,
@@ -130,9 +134,11 @@ class Model(AbstractFunctionModel):
         self._set_operating_point(x0, u0, d0)
         self._set_measures(dt, scales, units)
         self._check_functions("dynamics")
-        point = (self.x0, self.u0, self.d0, self.param_arrays)
-        rate = _fastest_rate(self.dynamics, self.fixed_params, *point) if substeps is None else None
-        self.stepper = choose_stepper(self.dt, solver, substeps, adaptive, tolerance, max_steps, rate)
+        at_rest = functools.partial(self._speed_at, self.x0, self.u0, self.d0)
+        self.stepper = choose_stepper(self.dt, solver, substeps, adaptive, tolerance, max_steps, at_rest)
+
+    def _speed_at(self, x: Array, u: Array, d: Array) -> Speed:
+        return measure_speed(self.dynamics, self.fixed_params, self.dt, x, u, d, self.param_arrays)
 
 
 class DiscreteModel(AbstractFunctionModel):
@@ -164,22 +170,3 @@ class DiscreteModel(AbstractFunctionModel):
         self._set_operating_point(x0, u0, d0)
         self._set_measures(dt, scales, units)
         self._check_functions("step")
-
-
-def _fastest_rate(dynamics: Frozen, fixed: FixedParams | None, *point: Any) -> float | None:
-    """The spectral radius of ∂f/∂x, or None if the point is traced or the Jacobian is not finite there."""
-    if is_traced(point):
-        point = jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, point)
-    if is_traced(point):
-        return None
-    with jax.ensure_compile_time_eval():
-        jacobian = _state_jacobian(dynamics, fixed, *point)
-    if is_traced(jacobian) or not np.all(np.isfinite(jacobian)):
-        return None
-    return float(np.max(np.abs(np.linalg.eigvals(np.asarray(jacobian)))))
-
-
-@eqx.filter_jit
-def _state_jacobian(dynamics: Frozen, fixed: FixedParams | None, x: Array, u: Array, d: Array, arrays: PyTree) -> Array:
-    p = arrays if fixed is None else fixed.joined(arrays)
-    return jax.jacfwd(lambda x: as_vector(dynamics(x, u, d, p), x))(x)

@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 Function = Callable[..., Array]
 
-_CALLS = ("jit", "pjit")
+CALLS = ("jit", "pjit")
 
 
 class Rooted:
@@ -48,6 +48,14 @@ def with_slope_of(other: Array, value: Array) -> Array:
     return jnp.where(other == value, other, jax.lax.stop_gradient(value) + (other - jax.lax.stop_gradient(other)))
 
 
+def evaluate_equation(jaxpr: Jaxpr, equation: JaxprEqn, read: Callable[[Any], Any]) -> list[Array]:
+    """The results of one of a jaxpr's equations, where `read` gives the value of a variable."""
+    used = list(dict.fromkeys(variable for variable in equation.invars if not isinstance(variable, Literal)))
+    debug_info = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    alone = Jaxpr([], used, equation.outvars, [equation], equation.effects, debug_info)
+    return jaxpr_as_fun(ClosedJaxpr(alone, []))(*map(read, used))
+
+
 def _is_root(equation: JaxprEqn) -> bool:
     if equation.primitive.name == "pow":
         power = equation.invars[1]
@@ -56,7 +64,7 @@ def _is_root(equation: JaxprEqn) -> bool:
 
 
 def _has_root(jaxpr: Jaxpr) -> bool:
-    return any(_has_root(e.params["jaxpr"].jaxpr) if e.primitive.name in _CALLS else _is_root(e) for e in jaxpr.eqns)
+    return any(_has_root(e.params["jaxpr"].jaxpr) if e.primitive.name in CALLS else _is_root(e) for e in jaxpr.eqns)
 
 
 def _evaluate(
@@ -73,7 +81,7 @@ def _evaluate(
 
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, [read(variable) for variable in equation.invars]
-        if name in _CALLS:
+        if name in CALLS:
             inner = equation.params["jaxpr"]
             results = _evaluate(inner.jaxpr, inner.consts, operands, exact, zeros)
         elif _is_root(equation):
@@ -82,10 +90,7 @@ def _evaluate(
         elif name == "sign" and not exact:  # one-sided, or sign(x) √|x| would be flat at zero
             results = [jnp.where((operands[0] == 0) & jnp.any(jnp.stack(zeros)), 1, jnp.sign(operands[0]))]
         else:
-            used = list(dict.fromkeys(variable for variable in equation.invars if not isinstance(variable, Literal)))
-            debug_info = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
-            alone = Jaxpr([], used, equation.outvars, [equation], equation.effects, debug_info)
-            results = jaxpr_as_fun(ClosedJaxpr(alone, []))(*map(read, used))
+            results = evaluate_equation(jaxpr, equation, read)
         values.update(zip(equation.outvars, results, strict=True))
     return [read(variable) for variable in jaxpr.outvars]
 

@@ -14,6 +14,7 @@ from jaxmpc.loop import oversights
 from jaxmpc.loop.controller import Controller
 from jaxmpc.loop.scenario import Scenario
 from jaxmpc.loop.simulate import RunWarning, check_loop, overlooked
+from jaxmpc.loop.stiffness import suited_to_start
 from jaxmpc.models.base import AbstractModel
 from jaxmpc.studies.collect import Schedule, collect
 from jaxmpc.studies.experiment import Experiment
@@ -53,6 +54,7 @@ def monte_carlo(
         checkpoint: A folder for the finished runs. The same call resumes from it, with identical results.
     """
     check_loop(controller, scenario)
+    controller, plants = suited_to_start(controller, plants, scenario)
     controller = _prepared(controller)  # once, not for each group of runs
     experiment = Experiment(controller, plants, scenario if key is None else scenario.with_key(key), n, metrics)
     first = experiment.batch(slice(0, 1))

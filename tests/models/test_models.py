@@ -1,4 +1,5 @@
 import math
+import re
 
 import diffrax
 import jax
@@ -71,9 +72,17 @@ def stiff_loop(**options):
     )
 
 
-def test_a_stiff_model_is_reported_with_the_solver_to_choose():
-    with pytest.warns(jm.RunWarning, match="STEP_TOO_LONG at sample 0.*Kvaerno5"):
-        assert not jm.simulate(*stiff_loop()).ok
+def test_too_few_explicit_steps_are_reported_with_a_number_that_will_do():
+    with pytest.warns(jm.RunWarning, match="(?s)STEP_TOO_LONG at sample 0.*`substeps=") as caught:
+        assert not jm.simulate(*stiff_loop(substeps=64)).ok
+    named = int(re.findall(r"`substeps=(\d+)`", str(caught[0].message))[-1])
+    assert jm.simulate(*stiff_loop(substeps=named)).ok
+
+
+def test_a_stiff_model_is_right_by_default():
+    run = jm.simulate(*stiff_loop())
+    assert run.ok
+    np.testing.assert_allclose([run["u"], run["x"]], [[1, 1, 1], [0, 1, 1]], atol=1e-5)
 
 
 @pytest.mark.parametrize("options", [{"solver": diffrax.Kvaerno5()}, {"substeps": 1024}], ids=["implicit", "substeps"])

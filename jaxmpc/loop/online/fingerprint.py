@@ -7,13 +7,20 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmpc.compiler.programs import compiled
 from jaxmpc.estimators.last_reading import LastReading
 from jaxmpc.loop.law import AbstractControlLaw
 from jaxmpc.loop.online.readings import read_arguments
 from jaxmpc.loop.online.runner import Runner
 from jaxmpc.loop.upgrades import FORMER_DEFAULTS, INTEGRATION_CHANGE
+from jaxmpc.models.base import AbstractModel, AbstractProcess
+from jaxmpc.models.choosing import choose_stepper
+from jaxmpc.models.model import Model
+from jaxmpc.models.stiff import Stiff
+from jaxmpc.support.pytrees import with_fields
 
 _TEST_STEPS = 4
+_advance = compiled(AbstractProcess.advance)
 
 
 def fingerprint(controller: AbstractControlLaw, runner: Runner) -> dict[str, Any]:
@@ -53,7 +60,9 @@ def changed_numbers(own: dict[str, Any], saved: dict[str, Any]) -> list[str]:
     return changed
 
 
-def changed_since_earlier_release(own: dict[str, Any], saved: dict[str, Any]) -> tuple[list[str], bool]:
+def changed_since_earlier_release(
+    controller: AbstractControlLaw, own: dict[str, Any], saved: dict[str, Any]
+) -> tuple[list[str], bool]:
     """The same for a file of an earlier release, and whether the plans differ, as a corrected planner's may."""
 
     def was_changed(name: str) -> bool:
@@ -69,13 +78,31 @@ def changed_since_earlier_release(own: dict[str, Any], saved: dict[str, Any]) ->
     slack = INTEGRATION_CHANGE * (_largest(np.diff(before, axis=0), 0) + 0.1 * _largest(before, 0))
     differs = np.any(np.abs(now - before) > slack + 1e-12 * _largest(before), axis=0)
     inputs, states = (len(own["structure"][what]) for what in ("inputs", "states"))
-    return changed + ["behaviour"] * bool(differs[inputs : inputs + states].any()), bool(differs.any())
+    edited = bool(differs[inputs : inputs + states].any()) and not _was_too_stiff(controller.estimator.model.process)
+    return changed + ["behaviour"] * edited, bool(differs.any())
+
+
+def _was_too_stiff(model: AbstractProcess) -> bool:
+    """Whether the explicit steps that were once the only default fail on the test, whose record then tells nothing."""
+    if not isinstance(model, Model) or not isinstance(model.stepper, Stiff):
+        return False
+    speed = model._speed_at(model.x0, model.u0, model.d0)._replace(stiff=False)
+    former = with_fields(model, stepper=choose_stepper(model.dt, None, None, False, None, 1, lambda: speed))
+    x = np.asarray(model.x0)
+    for _ in range(_TEST_STEPS):
+        x, accurate = _advance(former, x, _nudged_input(model), model.d0)
+        if not accurate or not np.all(np.isfinite(x)):
+            return True
+    return False
+
+
+def _nudged_input(model: AbstractModel) -> np.ndarray:
+    return np.asarray(model.u0) + 0.05 * np.asarray(model.u_scale) * (1 + np.arange(len(model.inputs)) / 7)
 
 
 def _behaviour(controller: AbstractControlLaw, runner: Runner) -> list[np.ndarray]:
     """A few steps without measurements. They tell functions apart, whose names and source may change harmlessly."""
-    model, state, seen = controller.model, runner.first_state, []
-    nudged = np.asarray(model.u0) + 0.05 * np.asarray(model.u_scale) * (1 + np.arange(len(model.inputs)) / 7)
+    nudged, state, seen = _nudged_input(controller.model), runner.first_state, []
     for k in range(_TEST_STEPS):
         y = {}
         if isinstance(controller.estimator, LastReading):  # a feedback law shows nothing without readings

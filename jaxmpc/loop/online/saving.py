@@ -55,7 +55,9 @@ def load_state(controller: AbstractControlLaw, path: str | os.PathLike[str], all
         )
     if allow_changes:
         return state
-    changed, replans = changed_since_earlier_release(own, header) if earlier else (changed_numbers(own, header), False)
+    changed, replans = (
+        changed_since_earlier_release(controller, own, header) if earlier else (changed_numbers(own, header), False)
+    )
     if changed:
         names = ", ".join(name for name in changed if name != "behaviour") or "its equations or options"
         raise ValueError(

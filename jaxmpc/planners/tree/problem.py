@@ -152,6 +152,8 @@ class AbstractTreeProblem(AbstractPlanner):
     ) -> Expansion:
         """`next_belief` with its first and second derivatives."""
         n = len(belief)
+        if (found := self.model_on(edge).expand(belief, u, edge.d, costate)) is not None:
+            return Expansion(found[0] if estimate.state_bias is None else found[0] + estimate.state_bias, *found[1:])
         return expand_exactly(lambda v: self.next_state(v[:n], v[n:], edge, estimate).x, jnp.append(belief, u), costate)
 
     def margin(self, signal: Callable[[Array], Array], belief: Array) -> Array | float:

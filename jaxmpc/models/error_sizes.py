@@ -1,0 +1,38 @@
+"""What an integrator's error is measured against where a state's own size says nothing, as when it starts at zero.
+
+Each size changes with its state's unit as the state does, so that no verdict depends on units.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jaxtyping import Array, Float
+
+from jaxmpc.numerics.rosenbrock import resolvent
+from jaxmpc.numerics.rounding import rounding_of
+
+_OUTLOOK = 9.7  # samples; not a round number, as an unstable pole at its inverse would look infinite
+
+
+def stated(scale: Array) -> Array:
+    """The `scales` that the user gave. The default of 1 says nothing of a signal's size, and becomes 0."""
+    return jnp.where(scale == 1, 0, scale)
+
+
+def without_slopes(rhs: Callable[[Array, Array], Array], x: Array, v: Array) -> Callable[[Array, Array], Array]:
+    """`rhs` with its parameters held constant, so that JAX spends no time on the derivatives of a mere check."""
+    closed = jax.make_jaxpr(lambda x, v: rhs(x, v))(x, v)
+    evaluate = jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, jax.lax.stop_gradient(closed.consts)))
+    return lambda x, v: evaluate(x, v)[0]
+
+
+def outlook(
+    rhs: Callable[[Array, Array], Array], x: Float[Array, "x"], v: Array, dt: float, algebraic: int = 0
+) -> tuple[Float[Array, "x"], Float[Array, "x"]]:
+    """How far the states are about to move, by one implicit Euler step of ten samples, and how far rounding alone
+    could move them. Both are zero where they are not finite."""
+    solve = resolvent(jax.jacfwd(rhs)(x, v), _OUTLOOK * dt, algebraic).solve
+    heading, rounding = jax.lax.map(solve, jnp.stack([rhs(x, v), rounding_of(rhs, x, v)]))
+    return jnp.where(jnp.isfinite(heading), heading, 0), jnp.where(jnp.isfinite(rounding), jnp.abs(rounding), 0)

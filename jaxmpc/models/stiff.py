@@ -1,0 +1,198 @@
+"""Crossing a sample of a stiff model, on the fast path."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmpc.models.error_sizes import outlook, stated, without_slopes
+from jaxmpc.models.integration import AbstractStepper, RightHandSide, Sensitivities, Transition, hold_jacobians
+from jaxmpc.numerics.roots import Rooted, with_finite_slopes
+from jaxmpc.numerics.rosenbrock import Step, lasting_error, resolvent, rodas_step
+
+T = TypeVar("T")
+
+_BLOCK = 32
+_SHORTEST = 2.0**-60  # of a sample
+_MOST_FORGIVEN = 3e5  # an error that is any larger may have carried the state to where it no longer decays
+
+
+class _Progress(NamedTuple):
+    """Times are fractions of the sample. They are sums of powers of two, and so have no derivative."""
+
+    x: Float[Array, "x"]
+    time: Float[Array, ""]
+    length: Float[Array, ""]  # of the next step to try
+    tries: Int[Array, ""]
+    accurate: Bool[Array, ""]
+
+
+class Stiff(AbstractStepper):
+    """`substeps` equal steps of an L-stable method. One that fails its error check is halved until it passes.
+
+    The last `algebraic` elements of the right-hand side are the residuals of as many algebraic states, of index 1,
+    which must be consistent at the start of the sample. `linearize` takes none.
+    """
+
+    dt: float
+    substeps: int
+    tolerance: float
+    max_steps: int
+    algebraic: int = 0
+
+    def advance(self, rhs: RightHandSide, x: Array, v: Array, scale: Array) -> Transition:
+        return Transition(*with_rule(self._cross, self._cross_again, rhs, x, v, scale))
+
+    def linearize(self, rhs: RightHandSide, x: Array, v: Array) -> Sensitivities:
+        return hold_jacobians(with_finite_slopes(rhs, x, v), x, v, self.dt, squarings=None)
+
+    def expand(self, rhs: RightHandSide, x: Array, v: Array, scale: Array, costate: Array) -> tuple[Array, ...]:
+        """The Jacobian is exact. The curvature is that of one implicit step, at a tenth of the exact one's cost."""
+        rhs, n = with_finite_slopes(rhs, x, v), len(x)
+        directions = jnp.eye(n + len(v), dtype=x.dtype)
+
+        def attempt(carry: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
+            now, slopes = carry
+            later, length = self._attempt(rhs, x, v, scale, now)
+
+            def carried() -> Array:
+                push = jax.linearize(lambda y, v: self._step(rhs, x, y, v, length).end, now.x, v)[1]
+                return jax.lax.map(lambda pair: push(*pair), (slopes, directions[:, n:]))
+
+            return later, jax.lax.cond(length > 0, carried, lambda: slopes)
+
+        end, slopes = jax.lax.while_loop(lambda carry: carry[0].time < 1, attempt, (self._start(x), directions[:, :n]))
+        # With W = (I − dt J/2)⁻¹, the point x⁺ − W (x⁺ − x)/2 is midway for slow modes and at the end for fast ones,
+        # and dt (W + W²)/2 stands for the integral of exp(J t) over the sample.
+        inverse = resolvent(jax.jacfwd(rhs)(end.x, v), self.dt / 2, self.algebraic)
+        differential = np.arange(n) < n - self.algebraic
+
+        def midway(start: Array, end: Array) -> Array:
+            return end - inverse.solve(jnp.where(differential, end - start, 0)) / self.dt
+
+        once = inverse.solve_transposed(costate)
+        weights = once + inverse.solve_transposed(jnp.where(differential, once, 0)) * (2 / self.dt)
+        curvature = jax.hessian(lambda z: weights @ rhs(z[:n], z[n:]))(jnp.append(midway(x, end.x), v))
+        curvature = jnp.where(jnp.isfinite(curvature), curvature, 0)
+        moved = jnp.hstack([jax.lax.map(lambda pair: midway(*pair), (directions[:, :n], slopes)), directions[:, n:]])
+        return end.x, slopes.T, moved @ (curvature @ moved.T)
+
+    def _cross(self, rhs: RightHandSide, x: Array, v: Array, scale: Array) -> tuple[Array, Array]:
+        rhs = with_finite_slopes(rhs, x, v)
+        end = jax.lax.while_loop(
+            lambda now: now.time < 1, lambda now: self._attempt(rhs, x, v, scale, now)[0], self._start(x)
+        )
+        return end.x, end.accurate
+
+    def _cross_again(self, rhs: RightHandSide, x: Array, v: Array, scale: Array) -> tuple[Array, Array]:
+        """The same in loops of fixed length, as reverse mode needs: one finds the steps, and one takes them."""
+        fixed = jax.lax.stop_gradient((x, v, scale))
+        rhs, tried = (with_finite_slopes(f, x, v) for f in (rhs, without_slopes(rhs, x, v)))
+
+        def record(carry: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
+            later, length = self._attempt(tried, *fixed, carry[0])
+            return later, carry[1].at[carry[0].tries].set(length)
+
+        start = self._start(fixed[0]), jnp.zeros(self.max_steps, x.dtype)
+        end, lengths = jax.lax.while_loop(lambda carry: carry[0].time < 1, record, start)
+
+        return _take_steps(lambda y, length: self._step(rhs, x, y, v, length).end, x, lengths), end.accurate
+
+    def _start(self, x: Array) -> _Progress:
+        zero = jnp.zeros((), x.dtype)
+        return _Progress(x, zero, zero + 1 / self.substeps, jnp.int32(0), jnp.array(True))
+
+    def _step(self, rhs: RightHandSide, first: Array, x: Array, v: Array, length: Array) -> Step:
+        h = length * self.dt
+        if isinstance(rhs, Rooted):  # a tank empties in a finite time, which ever shorter steps would never reach
+            spent = (jnp.abs(x) < 1e-3 * self.tolerance * jnp.abs(first)) & (x * (x + 4 * h * rhs(x, v)) < 0)
+            x = jnp.where(spent, 0, x)
+        return rodas_step(lambda x: rhs(x, v), x, h, self.algebraic)
+
+    def _attempt(
+        self, rhs: RightHandSide, first: Array, v: Array, scale: Array, now: _Progress
+    ) -> tuple[_Progress, Float[Array, ""]]:
+        """One try at a step, and the length that it took: zero if it failed."""
+        x, left, eps = now.x, 1 - now.time, float(jnp.finfo(now.x.dtype).eps)
+        lost = ~jnp.all(jnp.isfinite(rhs(x, v)))
+        last_try = lost | (now.tries + 1 >= self.max_steps) | (now.length < jnp.maximum(_SHORTEST, eps * now.time))
+        ends = last_try | (now.length * (1 + 1e-3) >= left)
+        length = jnp.where(ends, left, now.length)
+        step, tolerance = self._step(rhs, first, x, v, length), max(self.tolerance, 30 * eps)
+
+        error = jnp.abs(step.error)
+        allowed = tolerance * (jnp.maximum(jnp.abs(x), jnp.abs(step.end)) + 0.1 * stated(scale))
+
+        def on_reflection() -> Array:
+            heading, rounding = outlook(rhs, x, v, self.dt, self.algebraic)
+            wider = allowed + tolerance * 0.03 * jnp.abs(heading) + rounding
+            # A state that only a power of others stirs has no size yet. It gets one in a short step.
+            wider = jnp.where((x == 0) & (heading == 0) & (length <= 2**-6), jnp.inf, wider)
+            # What dies out before the sample ends does no harm, so a fast transient need not be followed closely.
+            lasting = lasting_error(lambda x: rhs(x, v), step, (left - length) * self.dt, self.algebraic)
+            return _excess(jnp.where(lasting < error, jnp.maximum(lasting, error / _MOST_FORGIVEN), error), wider)
+
+        usable = jnp.all(jnp.isfinite(step.end)) & (step.inverse.regular | jnp.all(step.end == x))
+        excess = jnp.where(usable, _excess(error, allowed), jnp.inf)
+        excess = jax.lax.cond(usable & (excess > 1), on_reflection, lambda: excess)
+        passes = excess <= 1
+        # The estimate grows with the fourth power of the step.
+        factor = jnp.select(
+            [excess < 2e-3, excess < 0.04, passes, excess < 1e3, excess < 1e5], [4, 2, 1, 0.5, 0.25], 1 / 16
+        )
+        taken = jnp.where(passes | last_try, length, 0)
+        later = _Progress(
+            x=jnp.where(taken > 0, jnp.where(lost, jnp.nan, step.end), x),
+            time=jnp.where(ends & (taken > 0), 1, now.time + taken),
+            length=jnp.minimum(length * factor.astype(x.dtype), 1 / self.substeps),
+            tries=now.tries + 1,
+            accurate=lost | (passes & (length <= 1.01 * now.length)),
+        )
+        return later, taken
+
+
+def _excess(error: Float[Array, "x"], allowed: Float[Array, "x"]) -> Float[Array, ""]:
+    return jnp.max(jnp.where(error == 0, 0, error / allowed))
+
+
+def _take_steps(step: Callable[[Array, Array], Array], x: Array, lengths: Float[Array, "tries"]) -> Array:
+    """Most lengths are zero, and are skipped a block at a time. Reverse mode stores only the states."""
+
+    def each(function: Callable[[Array, Array], Array], x: Array, items: Array) -> Array:
+        def unless_empty(x: Array, item: Array) -> tuple[Array, None]:
+            return jax.lax.cond(jnp.any(item > 0), function, lambda x, _: x, x, item), None
+
+        return jax.lax.scan(jax.checkpoint(unless_empty, prevent_cse=False), x, items)[0]  # pyright: ignore
+
+    blocks = jnp.pad(lengths, (0, -len(lengths) % _BLOCK)).reshape(-1, _BLOCK)
+    return each(functools.partial(each, step), x, blocks)
+
+
+def with_rule(
+    value: Callable[..., T], slopes: Callable[..., T], rhs: RightHandSide, x: Array, v: Array, scale: Array
+) -> T:
+    """`value(rhs, x, v, scale)`, with `slopes` in its place wherever it is differentiated."""
+    closed = jax.make_jaxpr(lambda x, v: rhs(x, v))(x, v)
+
+    def opened(function: Callable[..., T], x: Array, v: Array, scale: Array, *consts: Array) -> T:
+        evaluate = jax.jit(jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, consts)))
+        return function(lambda x, v: evaluate(x, v)[0], x, v, scale)
+
+    def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[T, T]:
+        moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+
+        def of_moving(*values: Array) -> T:
+            given = dict(zip(moving, values, strict=True))
+            return opened(slopes, *(given.get(k, primal) for k, primal in enumerate(primals)))
+
+        return jax.jvp(of_moving, [primals[k] for k in moving], [tangents[k] for k in moving])
+
+    function = jax.custom_jvp(lambda *arguments: opened(value, *arguments))
+    function.defjvp(rule, symbolic_zeros=True)
+    return function(x, v, scale, *closed.consts)

@@ -11,6 +11,7 @@ BENCHMARKS = (
     "transformations",
     "kernel_profile",
     "against_acados",
+    "mass_matrix",
     "filters",
     "tuning",
     "multistage",

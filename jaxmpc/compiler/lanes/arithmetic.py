@@ -116,6 +116,7 @@ _OPERATIONS: dict[str, Operation] = {
     **{name: _library(name) for name in ("sin", "cos", "tan", "asin", "acos", "atan", "atan2")},
     **{name: _library(name) for name in ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "lgamma")},
     "add_any": _binary("add"),
+    "fmuladd": lambda code, dtype, a, b, rest: code.multiply_add(dtype, a, b, rest),
     "div": _quotient("div"),
     "rem": _quotient("rem"),
     "shift_left": _shift("shl", "u"),

@@ -13,7 +13,7 @@ from jaxmpc.compiler.lanes.cache import Translation, cached
 from jaxmpc.compiler.lanes.code import BOOL, stored_dtype
 from jaxmpc.compiler.lanes.expansion import expanded
 from jaxmpc.compiler.lanes.interpreter import dtype_of, interpret, shape_of
-from jaxmpc.compiler.lanes.native import compile_text, host, load_function
+from jaxmpc.compiler.lanes.native import compile_text, host, in_short_blocks, load_function
 from jaxmpc.compiler.lanes.origin import naming_the_source
 
 
@@ -172,4 +172,5 @@ def _module(code: Arrays) -> str:
     # A large frame must touch each page of the stack. Windows always does so, and takes this for a function's name.
     probe = "" if "windows" in host()[0] else '"probe-stack"="inline-asm"'
     header = f"define void @kernel({parameters}) nounwind {probe} {{"
-    return "\n".join([declarations, header, *before, *code.lines, *after, "ret void", "}"])
+    body = in_short_blocks("\n".join(code.lines))
+    return "\n".join([declarations, header, *before, *body, *after, "ret void", "}"])

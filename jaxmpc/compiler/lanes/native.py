@@ -1,8 +1,10 @@
 """From LLVM text to a function that Python can call, by way of llvmlite."""
 
+import contextlib
 import ctypes
 import functools
 import threading
+from collections.abc import Iterator
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -12,6 +14,10 @@ from jaxmpc.compiler.lanes.symbols import undefined_symbols
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, *[ctypes.c_int64] * 2)
 _LLVM = threading.Lock()
+# LLVM's time on a block grows faster than its length. The first pass would join short blocks again, and the second,
+# which reorders finished code, takes an eighth of the time and gains nothing on a processor that reorders by itself.
+_LONGEST_BLOCK = 300
+_SKIPPED_PASSES = ("cgp", "post-ra")
 
 
 @functools.cache
@@ -36,7 +42,19 @@ def compile_text(text: str) -> bytes:
         passes = llvm.create_new_module_pass_manager()
         passes.add_aggressive_dce_pass()
         passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=0)))
-        return machine.emit_object(module)
+        with _skipping_passes():
+            return machine.emit_object(module)
+
+
+def in_short_blocks(body: str) -> Iterator[str]:
+    """The lines of a kernel's body, with its long blocks cut up. No block that a `phi` names has an element in it."""
+    length = 0
+    for number, line in enumerate(body.split("\n")):
+        length = 0 if line.endswith(":") else length + 1
+        if length > _LONGEST_BLOCK and line.startswith("%v") and "phi" not in line:
+            yield f"br label %s{number}\ns{number}:"
+            length = 0
+        yield line
 
 
 def load_function(native: bytes) -> Any:
@@ -52,6 +70,18 @@ def load_function(native: bytes) -> Any:
         function: Any = _SIGNATURE(address)
     function.engine = engine  # which owns the machine code
     return function
+
+
+@contextlib.contextmanager
+def _skipping_passes() -> Iterator[None]:
+    """These options belong to the whole process, where Numba may use llvmlite too, so they are put back."""
+    try:
+        for name in _SKIPPED_PASSES:
+            llvm.set_option("jaxmpc", f"-disable-{name}=true")
+        yield
+    finally:
+        for name in _SKIPPED_PASSES:
+            llvm.set_option("jaxmpc", f"-disable-{name}=false")
 
 
 def _machine() -> Any:

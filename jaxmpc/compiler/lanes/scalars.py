@@ -1,9 +1,9 @@
 """Operations on one element. Each is folded, simplified or reused where it can be, and emitted otherwise.
 
 Every operation rounds once, as it is written, and folding gives what the instruction would. Only `multiply_add`
-fuses, and only those may call it whose products no program can see: matrix products, exp, and sums in a
-`fusible` scope. A product that is fused in one place and rounded in another has two values, and k a − k b is then
-not zero where a = b.
+fuses, and only those may call it whose products no program can see: matrix products, exp, JAX's `fmuladd`,
+and sums in a `fusible` scope. A product that is fused in one place and rounded in another has two values, and
+k a − k b is then not zero where a = b.
 
 The one departure from IEEE arithmetic is the structural zero, a constant: 0 · x and 0 / x are zero whatever x is,
 and x ± 0 is x even if that is −0. `opaque` exempts a zero.

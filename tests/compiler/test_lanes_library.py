@@ -289,3 +289,23 @@ def test_a_refusal_quotes_the_users_line(function, words):
         with use_backend("lanes"), pytest.raises(Unsupported) as refusal:
             compiled(form)(a)
         assert f"{words} at {__file__}:{inspect.getsourcelines(function)[1] + 1}" in str(refusal.value)
+
+
+@pytest.mark.slow
+def test_grouped_convolutions_tables_and_least_squares_against_xla():
+    def every(a, b):
+        def layer(a, b):
+            signal, kernel, layout = a.reshape(2, 3, 2, 4), b.reshape(2, 1, 2, 4), ("NHWC", "HWIO", "NHWC")
+            return lax.conv_general_dilated(signal, kernel, (2, 1), ((2, 1), (0, 0)), (1, 2), (2, 1), layout, 2)
+
+        knots, table = (jnp.arange(4.0), jnp.arange(4.0)), b.reshape(4, 4)
+        return {
+            "layer": (layer(a, b), jax.grad(lambda a, b: jnp.sum(layer(a, b) ** 2), (0, 1))(a, b)),
+            "each": jax.vmap(jnp.convolve)(table, table.T),
+            "grid": jsp.interpolate.RegularGridInterpolator(knots, table)(jnp.abs(a[None, :2])),
+            "coordinates": jsp.ndimage.map_coordinates(table, [a[:1], a[1:2]], 1),
+            "lstsq": jnp.linalg.lstsq(table[:, :2], a[:4])[0],
+        }
+
+    a, b = normal(48), normal(16, seed=1)
+    assert_close(on_lanes(every, a, b), list(map(jax.jit(every), a, b)), 1e-11)

@@ -100,11 +100,17 @@ class _Expansion:
 
 def _traced(function: Callable[..., Any], equation: JaxprEqn) -> Any:
     """Whatever JAX's options are by now."""
-    avals = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+    avals: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
     x64 = jax.config.values["jax_enable_x64"] or any(dtype.itemsize == 8 for _, dtype in _forms(avals))
     shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals[: len(equation.invars)]]
     with jax.enable_x64(x64), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        return jax.make_jaxpr(function)(*shapes)
+        try:
+            return jax.make_jaxpr(function)(*shapes)
+        except (Unsupported, Warning):
+            raise
+        except Exception as fault:  # another package's function may work only while XLA's program is being made
+            name, kind = equation.primitive.name, type(fault).__name__
+            raise Unsupported(f"it uses the operation `{name}`, whose definition raised {kind}") from fault
 
 
 def _lowering(primitive: Primitive) -> Callable[..., Any] | None:

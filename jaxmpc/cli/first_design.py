@@ -61,7 +61,7 @@ def first_design(fit: Identified, keep_dt: bool) -> Design:
     leading = np.argmax(np.where(main.any(axis=0), main, True) * reach, axis=0)
     move_weight = np.where(gain.any(axis=0), weights[leading, range(inputs)], 1)
 
-    noise = np.array([one.errors()[0] for one in fit.outputs])
+    noise = np.array([one.errors()[0] for one in fit.by_output])
     size = max(np.max(np.where(gain.any(axis=1), noise / y_scale, 0)), 0.002)
     on_inputs, on_outputs = _disturbed(gain, integrating, reach)
     steps_of_outputs = size * y_scale * dt / np.max(np.where(main, aim, 2 * dt), axis=1)

@@ -22,8 +22,10 @@ def price(record: Record, noise: Noise, structure: Structure, unknowns: int, err
     shapes, n = structure.shapes, len(record.y)
     if 2 * unknowns > n or any(0 < shape.damping < 0.7 * least_damping(record, shape) for shape in shapes):
         return math.inf
-    # A pair and its dead time are picked from many; the other forms are seldom true.
-    count = unknowns + noise.unknowns + sum(0.5 + shape.has_lead + (0 < shape.damping < 0.6) for shape in shapes)
+    # A pair and its dead time are picked from many, a needless second lag takes from the dead time, and the other
+    # forms are seldom true.
+    count = unknowns + noise.unknowns + sum(shape.has_lead + (0 < shape.damping < 0.6) for shape in shapes)
+    count += sum(len(shape.poles) - 0.5 for shape in shapes)
     count += 2 * (len({shape.integrating for shape in shapes}) > 1)
     total = count * max(math.log(n), 4) * n / (n - unknowns) + _FOR_SIMULATING * math.log(error)
     total += sum(delay_price(record, shape.delay) + slowness(record, shape) ** 2 for shape in shapes)

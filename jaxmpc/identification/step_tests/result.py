@@ -25,7 +25,7 @@ class Identified(Fit):
     def __init__(self, reading: Reading, logs: Sequence[Log], fits: Sequence[OutputFit]) -> None:
         from scipy.linalg import block_diag
 
-        self._reading, self.logs, self.outputs = reading, tuple(logs), tuple(fits)
+        self._reading, self.logs, self.by_output = reading, tuple(logs), tuple(fits)
         evidence = [fit.evidence(logs[0].dt) for fit in fits]
         self._places = [(name, i, j) for i, one in enumerate(evidence) for name, j in one.names]
         names = [f"{name}[{i},{j}]" for name, i, j in self._places]
@@ -46,7 +46,7 @@ class Identified(Fit):
 
     def table(self, name: str, numbers: dict[str, float] | None = None) -> np.ndarray:
         """One parameter's values, or other `numbers` by name, with a row an output and a column an input."""
-        found = np.zeros((len(self.outputs), len(self._reading.held)))
+        found = np.zeros((len(self.by_output), len(self._reading.held)))
         for i, j in np.ndindex(found.shape):
             found[i, j] = (numbers or self.values).get(f"{name}[{i},{j}]", 0)
         return found
@@ -59,7 +59,7 @@ class Identified(Fit):
             raise ValueError(f"`level` must lie between 0 and 1, such as 0.95, not {level!r}.")
         found = {}
         for (name, value), (kind, i, _) in zip(self.values.items(), self._places, strict=True):
-            reach = float(stdtrit(self.outputs[i].freedom, (1 + level) / 2)) * self.standard_errors[name]
+            reach = float(stdtrit(self.by_output[i].freedom, (1 + level) / 2)) * self.standard_errors[name]
             found[name] = (max(value - reach, -np.inf if kind in ("gain", "lead") else 0.0), value + reach)
         return found
 
@@ -78,7 +78,7 @@ class Identified(Fit):
             reading = reading._replace(columns=columns or reading.columns, time_unit=time_unit)
         log = reading.align(log)
         simulated, moves = np.full(log.y.shape, np.nan), [reading.moves(log)]
-        for i, fit in enumerate(self.outputs):
+        for i, fit in enumerate(self.by_output):
             y, kinds = log.y[:, i], (AT_REST,) if reading.u0 is not None else (AT_REST, AFTER_A_STEP, IN_MOTION)
             if log in self.logs:
                 place = self.logs.index(log)
@@ -92,15 +92,15 @@ class Identified(Fit):
 
     def concerns(self) -> list[str]:
         """What should be put right before the model is trusted. `identify` gives each as a warning."""
-        return self._doubts + findings.shortcomings(self._reading, self.logs, self.outputs)
+        return self._doubts + findings.shortcomings(self._reading, self.logs, self.by_output)
 
     def report(self) -> str:
         """The concerns, and what else bears on reading the model."""
-        lines = self.concerns() + findings.remarks(self._reading, self.logs, self.outputs)
+        lines = self.concerns() + findings.remarks(self._reading, self.logs, self.by_output)
         return "\n".join(lines) or "The residuals look like white noise."
 
     def __repr__(self) -> str:
-        channels = findings.channel_lines(self._reading, self.values, self.standard_errors, self.outputs)
+        channels = findings.channel_lines(self._reading, self.values, self.standard_errors, self.by_output)
         model, unit = self.model, self._reading.unit
         point = zip(model.inputs + model.disturbances + model.outputs, [*model.u0, *model.d0, *model.y0], strict=True)
         heading = f"Time is in {unit or 'the unit of the log'}, and dt is {model.dt:g}. The operating point is "
@@ -112,14 +112,14 @@ class Identified(Fit):
     def _arguments(self) -> dict[str, Any]:
         reading, first, dt, inputs = self._reading, self.logs[0], self.logs[0].dt, len(self._reading.inputs)
         gain, delay, integrating = self.table("gain"), self.table("delay"), np.zeros(self.table("gain").shape, bool)
-        for i, fit in enumerate(self.outputs):
+        for i, fit in enumerate(self.by_output):
             integrating[i, [shape.input for shape in fit.structure.shapes if shape.integrating]] = True
         # Room for five standard errors, and for being wrong by half.
         error = np.minimum(self.table("delay", self.standard_errors), np.maximum(delay / 4, dt / 2))
         longest = np.where(gain != 0, np.maximum(np.ceil(np.maximum(1.5 * delay, delay + 5 * error) / dt), 1) * dt, 0)
 
         # An integrator that was filling at the start rests under other inputs.
-        before, (y0, slope) = reading.before(first), np.transpose([fit.rest() for fit in self.outputs])
+        before, (y0, slope) = reading.before(first), np.transpose([fit.rest() for fit in self.by_output])
         held = np.vstack([np.hstack([log.u, log.d]) for log in self.logs] + [before])
         spans = np.where(np.ptp(held, axis=0) > 1e-9 * np.abs(before), np.ptp(held, axis=0), np.abs(before) / 10)
         spans = np.where(spans > 0, spans, 1)
@@ -128,7 +128,7 @@ class Identified(Fit):
         shift = np.linalg.lstsq(rates / size[:, None], -slope / dt / size)[0] * spans[:inputs]
         y0 = y0 + (gain * ~integrating)[:, :inputs] @ shift
 
-        swings = [max(np.ptp(fit.forced(fit.record)), fit.record.scale) for fit in self.outputs]
+        swings = [max(np.ptp(fit.forced(fit.record)), fit.record.scale) for fit in self.by_output]
         scales = zip(reading.held + reading.outputs, [*spans, *swings], strict=True)
         units = dict(first.units) | {"time": first.time_unit}
         optional = {"damping": self.table("damping"), "lead": self.table("lead"), "integrating": integrating}

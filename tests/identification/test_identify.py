@@ -123,6 +123,8 @@ def test_an_input_without_effect_is_dropped():
         (LAG, {"v": -2 * U}, "they move together", {"gain[0,0]", "gain[0,1]"}),
         (LAG + respond([1], [20, 1], 5, U + V / 100), {"v": U + V / 100}, "move together", {"gain[0,0]", "gain[0,1]"}),
         (respond([2], [20, 1], 5, U + U**2 / 2), {}, "fit of 'y' is poor", set()),
+        (2 * U, {}, "moves in the same sample as 'u'", set()),
+        (LAG + respond([1], [20, 1], 150, V), {"v": V}, "An unmeasured disturbance can look the same", set()),
         (np.where(T == 77, -9999, LAG), {}, "spikes of 'y' were left out, 1 in all, at t = 77", set()),
     ],
 )

@@ -66,6 +66,16 @@ class OutputFit:
         white = np.mean(np.diff(error) ** 2) / 2
         return float(np.sqrt(white)), float(np.sqrt(max(np.mean(error**2) - white, 0))) * self.noise.coloured
 
+    def answers_at_once(self) -> list[int]:
+        """The inputs whose change shows in the very sample in which it is made, which no model here can give."""
+        record, found = self.record, []
+        residual = self.noise.whiten(residual_of(record, self.solution))
+        changes = self.noise.whiten(record.at_readings([np.diff(u, axis=0, prepend=0).T for u in record.moves]))
+        for j, change in enumerate(changes):
+            if (change @ residual) ** 2 > 25 * (change @ change) * self.solution.squares / self.freedom:
+                found += [j] if any(shape.input == j and shape.delay < 1 for shape in self.structure.shapes) else []
+        return found
+
     def evidence(self, dt: float) -> Evidence:
         record, structure, noise = self.record, self.structure, self.noise
         names, values, rows, units, prior = map(list, _parameters(record, self.solution, dt))

@@ -67,6 +67,17 @@ def shortcomings(reading: Reading, logs: Sequence[Log], fits: Sequence[OutputFit
                 f"The fit of {output!r} is poor: apart from white noise, its error is {slow / effect:.0%} of what the "
                 "inputs explain. Look at the plot for a disturbance, a nonlinearity or dynamics of a higher order."
             )
+        if sudden := fit.answers_at_once():
+            found.append(
+                f"{output!r} moves in the same sample as {listing(reading.held[j] for j in sudden)}, but a model's "
+                "output answers a sample later. Log faster, or check that the columns' times agree."
+            )
+        delays = {reading.held[shape.input]: shape.delay for shape in fit.structure.shapes}
+        if late := [k for k, delay in delays.items() if delay > max(fit.record.duration / 6, 4 * min(delays.values()))]:
+            found.append(
+                f"The dead time from {listing(late)} to {output!r} is a large part of the log, and far longer than "
+                "another input's. An unmeasured disturbance can look the same: check that such an effect is possible."
+            )
         if not fit.solution.converged:
             found.append(f"The fit of {output!r} stopped without converging; the data hardly determine it.")
         for log, spikes in zip(logs, fit.spikes, strict=True):

@@ -36,7 +36,7 @@ def select(record: Record, at_rest: bool) -> tuple[Solution, Noise]:
     if noise.coloured:
         best, noise = min((best, noise), _Search(record, at_rest).settle(second), key=lambda found: found[0].criterion)
     # A random walk excuses any slow error. A model is for simulating, so the values are fitted as if it came back.
-    bounded = noise.for_gaps(record.gaps, record.duration / 10) if noise.wanders(record.duration) else noise
+    bounded = noise.for_gaps(record.gaps, record.duration / 4)
     return refine(record, bounded, best.structure, 1e-6)._replace(squares=best.squares), noise
 
 

@@ -1,5 +1,6 @@
 """Run an estimator over recorded data: one log, or a batch of them on every core."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable, Mapping
@@ -184,16 +185,12 @@ _first_prior = compiled(lambda estimator: estimator.prepare().init())
 def _run(estimator: AbstractEstimator, samples: Samples, keep_cov: bool, workers: int) -> tuple[Any, ...]:
     prior, steps, yes = _first_prior(estimator), samples.y.shape[-2], np.array(True)
     varies = Samples(*(table.ndim == 3 for table in samples))  # pyright: ignore[reportArgumentType]
+    length = piece_length(len(estimator.model.states) ** 2 * keep_cov + len(estimator.model.states) + 8)
     if is_traced(estimator, samples, prior):
-
-        def whole(one: Samples) -> tuple[Any, ...]:
-            _, rows, density = _filter_one(estimator, keep_cov, yes, prior, one)
-            return (*rows, None if density is None else jnp.sum(density))
-
+        whole = functools.partial(_traced_log, estimator, keep_cov, prior, length)
         axes = Samples(*(0 if own else None for own in varies))  # pyright: ignore[reportArgumentType]
         return jax.vmap(whole, (axes,))(samples) if varies.y else whole(samples)
 
-    length = piece_length(len(estimator.model.states) ** 2 * keep_cov + len(estimator.model.states) + 8)
     if not varies.y:
         return _in_pieces(lambda *rest: _filter_one(estimator, keep_cov, *rest), prior, samples, length, None)
     count, length = len(samples.y), -(-steps // -(-steps // length))
@@ -221,6 +218,24 @@ def _run(estimator: AbstractEstimator, samples: Samples, keep_cov: bool, workers
     for _ in in_chunks(compute, count, example.chunk_size(count, workers), workers, progress=False):
         pass
     return results
+
+
+def _traced_log(estimator: AbstractEstimator, keep_cov: bool, prior: Any, length: int, log: Samples) -> tuple[Any, ...]:
+    """A long log as a scan over pieces and a remainder, so that reverse mode stores only one prior for each piece."""
+
+    def piece(carry: tuple[Any, Any], samples: Samples) -> tuple[Any, Any]:
+        prior, *results = _filter_one(estimator, keep_cov, *carry, samples)
+        return (np.array(False), prior), results
+
+    count = (len(log.y) - 1) // length if len(log.y) > 4 * length else 0  # a short one is spared a second kernel
+    carry, parts = (np.array(True), prior), []
+    if count:
+        pieces = Samples(*(table[: count * length].reshape(count, length, table.shape[1]) for table in log))
+        carry, results = jax.lax.scan(piece, carry, pieces)
+        parts.append(jax.tree.map(lambda table: table.reshape(count * length, *table.shape[2:]), results))
+    parts.append(piece(carry, Samples(*(table[count * length :] for table in log)))[1])
+    rows, density = jax.tree.map(lambda *tables: jnp.concatenate(tables), *parts)
+    return (*rows, None if density is None else jnp.sum(density))
 
 
 def _empty_results(rows: Any, density: Any, logs: tuple[int, ...], steps: int) -> tuple[Any, ...]:

@@ -26,7 +26,7 @@ class Descent:
         self.criterion, self.inverse_hessian = criterion, None
         wanted = FIRST_BATCH * (1 if criterion.aggregate == "mean" else _GROWTH)  # a tail needs more plants
         self.batches = []
-        while 1.5 * wanted <= len(order):
+        while 2 * wanted <= len(order):
             self.batches.append(np.sort(order[:wanted]))
             wanted *= _GROWTH
         self.batches.append(np.sort(order))

@@ -6,11 +6,22 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmpc.loop.oversights import resting_outputs
 from jaxmpc.loop.scenario import Scenario
 from jaxmpc.loop.wiring import wire
 from jaxmpc.models import signals
 from jaxmpc.studies.experiment import Experiment
 from jaxmpc.support.pytrees import with_fields
+
+_FIELDS = {
+    "setpoint": "outputs",
+    "disturbance": "disturbances",
+    "input_disturbance": "inputs",
+    "output_disturbance": "outputs",
+    "measurement_noise": "outputs",
+    "process_noise": "states",
+    "x0": "states",
+}
 
 
 def alike(experiments: Sequence[Experiment]) -> list[Experiment]:
@@ -19,9 +30,9 @@ def alike(experiments: Sequence[Experiment]) -> list[Experiment]:
     for experiment in experiments:
         scenario, changes = experiment.scenario, {}
         peers = [each for each in experiments if _program(each.scenario) == _program(scenario)]
-        for field, table in _tables(experiment).items():
+        for field in _FIELDS:
             if len({_form(getattr(peer.scenario, field)) for peer in peers}) > 1:
-                rows = max(len(_tables(peer)[field]) for peer in peers)
+                table, rows = _table(experiment, field), max(len(_table(peer, field)) for peer in peers)
                 changes[field] = table[0] if field == "x0" else np.broadcast_to(table, (rows, table.shape[1]))
         rewritten.append(with_fields(experiment, scenario=with_fields(scenario, **changes)))
     return rewritten
@@ -37,21 +48,14 @@ def _form(value: Any) -> tuple[Any, ...]:
     return structure, *map(np.shape, leaves)
 
 
-def _tables(experiment: Experiment) -> dict[str, np.ndarray]:
-    """Each field with a column for every signal, and with one row if it is constant."""
-    scenario, plant, model = experiment.scenario, experiment.plants, experiment.controller.model
-    wiring, given = wire(experiment.controller, plant), scenario.setpoint
-    in_plant_names = isinstance(given, dict) and set(given) <= set(wiring.outputs)
-    fields = {
-        "setpoint": (wiring.outputs if in_plant_names else model.outputs, model.y0),
-        "disturbance": (plant.disturbances, plant.d0),
-        "input_disturbance": (plant.inputs, 0.0),
-        "output_disturbance": (plant.outputs, 0.0),
-        "measurement_noise": (wiring.measured, 0.0),
-        "process_noise": (plant.states, 0.0),
-    }
-    tables = {
-        field: signals.per_sample(getattr(scenario, field), names, field, missing, None)
-        for field, (names, missing) in fields.items()
-    }
-    return tables | {"x0": np.asarray(signals.per_signal(scenario.x0, plant.states, "x0", plant.x0))[None]}
+def _table(experiment: Experiment, field: str) -> np.ndarray:
+    """A column for every signal, and one row if the field is constant."""
+    plant, model, given = experiment.plants, experiment.controller.model, getattr(experiment.scenario, field)
+    wiring = wire(experiment.controller, plant)
+    if field == "x0":
+        return np.asarray(signals.per_signal(given, plant.states, field, plant.x0))[None]
+    if field == "setpoint":
+        names = wiring.outputs if isinstance(given, dict) and set(given) <= set(wiring.outputs) else model.outputs
+        return signals.per_sample(given, names, field, resting_outputs(model), None)
+    names = wiring.measured if field == "measurement_noise" else getattr(plant, _FIELDS[field])
+    return signals.per_sample(given, names, field, plant.d0 if field == "disturbance" else 0.0, None)

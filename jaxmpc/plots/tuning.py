@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxmpc.plots.style import colour, grid, plain
+from jaxmpc.plots.style import colour, grid, label_log_axes, plain
 from jaxmpc.support.drawing import draw
 from jaxmpc.tuning.result import Landscape, Tuning
 
@@ -37,6 +37,7 @@ def plot_tuning(tuning: Tuning, x: str | None, y: str | None) -> "Figure":
         surface.remove()
     else:
         _draw_landscape(figure, surface, landscape)
+    label_log_axes(figure)
     return figure
 
 

@@ -9,7 +9,7 @@ from jaxmpc.tuning.runs import DIFFERENCE, Derivatives
 
 # Compiling and running both grow with the size of a kernel, so their ratio holds from plant to plant. These are the
 # headbox's, which benchmarks/tuning.py measures: the time to compile, as a number of simulated samples.
-_COMPILING: dict[Derivatives, float] = {"differences": 2.5e6, "forward": 8e6, "reverse": 17e6}
+_COMPILING: dict[Derivatives, float] = {"differences": 2.5e6, "forward": 6e6, "reverse": 17e6}
 _AGREEMENT, _FLAT = 1e-3, 3e-8  # of a slope, and of a value
 
 

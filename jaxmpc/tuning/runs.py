@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmpc.compiler.backends import forward_only
 from jaxmpc.compiler.batch import Batch
 from jaxmpc.loop.controller import Controller
 from jaxmpc.loop.scenario import Noise, Scenario
@@ -105,7 +106,8 @@ def _values(
 
 def _forward(*arguments: Any) -> tuple[Array, Flags, Array]:
     *case, theta, direction = arguments
-    values, slopes, flags = jax.jvp(lambda theta: _values(*case, theta), (theta,), (direction,), has_aux=True)
+    with forward_only(True):
+        values, slopes, flags = jax.jvp(lambda theta: _values(*case, theta), (theta,), (direction,), has_aux=True)
     return values, flags, slopes
 
 

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxmpc.compiler.backends import forward_only
 from jaxmpc.compiler.batch import Batch
 from jaxmpc.loop.controller import Controller
 from jaxmpc.loop.scenario import Noise, Scenario
@@ -179,4 +180,5 @@ def _slopes(
         )
         return {name: value.astype(change.dtype) for name, value in measure(run, question.metrics).items()}
 
-    return jax.jvp(metrics, (change,), (direction,))
+    with forward_only(True):
+        return jax.jvp(metrics, (change,), (direction,))

@@ -23,11 +23,12 @@ class Explorer:
     ) -> None:
         self._criterion, self._descend, self._plants = criterion, descend, np.sort(order[: 4 * FIRST_BATCH])
         self._blind, self._runs = np.zeros(len(criterion.space.labels), bool), 0
+        self._descended = np.zeros_like(self._blind)  # weights that had a slope: they lose it by becoming negligible
 
     @property
     def blind(self) -> Names:
         """The tunables that have no slope at the last step, although a finite change matters."""
-        return tuple(itertools.compress(self._criterion.space.labels, self._blind))
+        return tuple(itertools.compress(self._criterion.space.labels, self._blind & ~self._descended))
 
     def steps(self, theta: np.ndarray) -> Iterator[Step]:
         """The descent's steps. It starts again from any better point that the finite steps find."""
@@ -36,6 +37,7 @@ class Explorer:
             better, start = None, theta
             for theta, score, runs in self._descend(start):
                 self._blind &= self._flat(score)
+                self._descended |= ~self._flat(score) & self._criterion.space.is_logarithmic()
                 runs, self._runs = runs + self._runs, 0
                 yield theta, score, runs
                 if first:  # here too, since an optax optimizer never comes to an end

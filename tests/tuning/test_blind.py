@@ -67,3 +67,8 @@ def test_sensitivity_names_what_has_no_slope():
     assert found.blind == ("u_max", "late") and "cannot see" in repr(found)
     with pytest.warns(UserWarning, match="gradient cannot see 'late':"):  # this limit is too far off to matter
         jm.sensitivity(controller(u_max=500.0), PLANTS, STEP, ["u_max", "move_weight"], metrics=metrics)
+
+
+def test_a_weight_that_is_tuned_away_is_not_called_blind():
+    tuned = jm.tune(controller(move_weight=2.0), MODEL, STEP, "move_weight", move_price=0)
+    assert tuned.values["move_weight"] < 0.05 and "cannot see" not in tuned.verdict

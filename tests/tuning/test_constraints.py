@@ -30,7 +30,12 @@ def tune(limit=0.8, share=0.1, start=1.0, plants=PLANTS, tunables="move_weight",
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"start": 0.05}, {"unit": 1e-9}, *(pytest.param({"derivatives": way}, marks=pytest.mark.slow) for way in ("forward", "reverse"))],
+    [
+        {},
+        {"start": 0.05},
+        {"unit": 1e-9},
+        *(pytest.param({"derivatives": way}, marks=pytest.mark.slow) for way in ("forward", "reverse")),
+    ],
     ids=["from inside", "from outside", "tiny units", "forward", "reverse"],
 )
 def test_the_cheapest_tuning_that_meets_a_constraint(options):

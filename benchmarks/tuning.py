@@ -109,9 +109,8 @@ def main():
     title = f"Tuning ten settings from a cost of {curves['auto'][1][0]:.5f}, compilation included"
     header = ["", "within 5 % of the best", "1 %", "0.1 %", "final cost", "of which compiling", "one evaluation"]
     harness.table(title, header, rows)
-    print(
-        f"\n`tune` comes within 1 % in {reaches('auto', 0.01) / reaches('nelder-mead', 0.01):.2f} of Nelder–Mead's time."
-    )
+    share = reaches("auto", 0.01) / reaches("nelder-mead", 0.01)
+    print(f"\n`tune` comes within 1 % in {share:.2f} of Nelder–Mead's time.")
 
     figure, ((ax,),) = grid(1, 1, height=3.2, width=6.5)
     for k, (side, (times, costs)) in enumerate(curves.items()):

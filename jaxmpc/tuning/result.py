@@ -118,7 +118,9 @@ class Tuning:
         if before.failed.any() or after.failed.any():
             text += f", and the failures, which it counts heavily, from {before.failed.sum()} to {after.failed.sum()}"
         unmet = [check for check in self._checks if not check.holds]
-        if self.improved:
+        if self.improved and not self._cheaper:
+            sentences = [f"{text}, which is the price of the constraints."]
+        elif self.improved:
             sentences = [f"{text}. It fell in {np.mean(after.costs < before.costs):.0%} of the runs."]
         elif unmet and not after.failed.all():
             sentences = [f"The tuning does not meet its constraints. {text}."]

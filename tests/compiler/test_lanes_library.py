@@ -245,7 +245,7 @@ def test_an_adaptive_integrator():
 
 
 @pytest.mark.slow
-def test_a_study_of_a_model_with_a_mass_matrix_and_a_root_finder():
+def test_a_jitted_loop_on_a_model_with_a_mass_matrix_and_a_root_finder():
     def dynamics(x, u, d, p):
         flow = optx.root_find(lambda q, u: q + q**3 - u, optx.Newton(1e-10, 1e-10), jnp.zeros(()), u[0]).value
         return jnp.linalg.solve(jnp.array([[p["m"], 0.2], [0.2, 1.0]]), jnp.array([flow - x[0], x[0] - x[1]]))
@@ -253,8 +253,8 @@ def test_a_study_of_a_model_with_a_mass_matrix_and_a_root_finder():
     model = jm.Model(dynamics, lambda x, d, p: x[1:], dt=0.5, params={"m": 2.0}, states=2, inputs=1, substeps=1)
     controller = jm.Controller(jm.EKF(model), jm.SuccessiveLinearMPC(model, horizon=8, moves=2))
     with use_backend("lanes"):
-        run = jm.simulate(controller, model, jm.Scenario(120, setpoint=1.0))
-    np.testing.assert_allclose(run.u[-1], 2, rtol=1e-4)
+        u = jax.jit(lambda controller: jm.simulate(controller, model, jm.Scenario(120, setpoint=1.0)).u)(controller)
+    np.testing.assert_allclose(u[-1], 2, rtol=1e-4)
 
 
 def first_use(a):

@@ -6,7 +6,10 @@ and JAX itself do for many. This comes before the cache's digest is taken, which
 
 import functools
 import inspect
+import itertools
+import re
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -18,7 +21,7 @@ from jaxmpc.compiler.lanes import orthogonal  # noqa: F401  (it registers its de
 from jaxmpc.compiler.lanes.code import Unsupported
 from jaxmpc.compiler.lanes.definitions import DEFINITIONS
 from jaxmpc.compiler.lanes.interpreter import RULES
-from jaxmpc.compiler.lanes.origin import is_made_by, naming_the_source
+from jaxmpc.compiler.lanes.origin import is_library, naming_the_source
 from jaxmpc.compiler.lanes.parameters import known_parameters
 
 _CALL = Primitive("closed_call")
@@ -41,7 +44,6 @@ class _Expansion:
     def __init__(self) -> None:
         self._jaxprs: dict[int, tuple[Any, Any]] = {}
         self._definitions: dict[Any, Any] = {}
-        self._around: list[JaxprEqn] = []  # the present equation, after those that contain it
 
     def of(self, value: Any) -> Any:
         """Of a jaxpr, or of any other parameter. What needs no change is not copied."""
@@ -60,7 +62,6 @@ class _Expansion:
 
     def _equation(self, equation: JaxprEqn) -> JaxprEqn:
         name, params, operands = equation.primitive.name, equation.params, equation.invars
-        self._around.append(equation)
         try:
             if name in RULES:
                 read = {key: value for key, value in known_parameters(equation).items() if key in params}
@@ -75,15 +76,13 @@ class _Expansion:
         except Unsupported as reason:
             reason.equations.append(equation)
             raise
-        finally:
-            self._around.pop()
 
     def _definition(self, equation: JaxprEqn) -> Any:
         name, avals = equation.primitive.name, tuple(variable.aval for variable in equation.invars)
         key = (equation.primitive, avals, *((k, _hashable(value)) for k, value in equation.params.items()))
         if key not in self._definitions:
             self._definitions[key] = None  # for a definition that comes back to its own primitive
-            function = _failure(self._around) if name == "pure_callback" else DEFINITIONS.get(name)
+            function = _failure(equation) if name == "pure_callback" else DEFINITIONS.get(name)
             function = function or _lowering(equation.primitive)
             if (
                 function
@@ -92,7 +91,11 @@ class _Expansion:
             ):
                 closed = _traced(functools.partial(function, **equation.params), equation)
                 if _forms(closed.out_avals) == _forms(variable.aval for variable in equation.outvars):
-                    self._definitions[key] = self.of(closed)
+                    try:
+                        self._definitions[key] = self.of(closed)
+                    except Unsupported as reason:
+                        reason.equations.clear()  # these were made here, not by the user
+                        raise
         if self._definitions[key] is None:
             raise Unsupported(f"it uses the operation `{name}`")
         return self._definitions[key]
@@ -122,17 +125,27 @@ def _lowering(primitive: Primitive) -> Callable[..., Any] | None:
     return inspect.getclosurevars(rule).nonlocals.get("fun")  # pyright: ignore[reportArgumentType]
 
 
-def _failure(nested: list[JaxprEqn]) -> Callable[..., Any]:
+def _failure(equation: JaxprEqn) -> Callable[..., Any]:
     """A solver that fails calls back to raise an error. A kernel gives NaN, as with EQX_ON_ERROR=nan: one run fails."""
-    equation = nested[-1]
-    callback = getattr(equation.params["callback"], "callback_func", None)
-    if getattr(callback, "__module__", None) != "equinox._errors" or not is_made_by(_SOLVERS, nested[::-1]):
+    if not _reports_a_solver(getattr(equation.params["callback"], "callback_func", None)):
         raise Unsupported("it calls back to Python (`pure_callback`)")
 
     def invalid(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
         return np.full(shape, np.iinfo(dtype).max if dtype.kind in "iu" else dtype.kind == "b" or np.nan, dtype)
 
     return lambda *_, **__: [invalid(*form) for form in _forms(variable.aval for variable in equation.outvars)]
+
+
+def _reports_a_solver(callback: Any) -> bool:
+    """Whether it belongs to an `equinox.error_if` in a solver's code. The user's own must go on raising its error."""
+    if getattr(callback, "__module__", None) != "equinox._errors":
+        return False
+    if callback.__name__ == "tpu_msg":  # it only follows the one that raises
+        return True
+    # Equinox's record of the calls, innermost first. JAX's is replaced wherever a jaxpr is transformed.
+    stack = inspect.getclosurevars(callback).nonlocals.get("stack", ())
+    files = (found[1] for frame in stack if (found := re.search('File "(.*)", line', str(frame))))
+    return any(_SOLVERS.intersection(Path(file).parts) for file in itertools.takewhile(is_library, files))
 
 
 def _forms(avals: Any) -> list[tuple[Any, Any]]:

@@ -30,14 +30,8 @@ def naming_the_source() -> Iterator[None]:
         raise
 
 
-def is_made_by(packages: set[str], equations: Sequence[Any]) -> bool:
-    """Whether one of these packages is nearer than the user's code to the first of these nested equations."""
-    inside = itertools.takewhile(_is_library, (code.co_filename for code, _ in _calls(equations)))
-    return any(not packages.isdisjoint(Path(filename).parts) for filename in inside)
-
-
 def _source(equations: Sequence[Any]) -> str | None:
-    return next((_quote(code, offset) for code, offset in _calls(equations) if not _is_library(code.co_filename)), None)
+    return next((_quote(code, offset) for code, offset in _calls(equations) if not is_library(code.co_filename)), None)
 
 
 def _calls(equations: Sequence[Any]) -> Iterator[tuple[Any, int]]:
@@ -49,7 +43,7 @@ def _calls(equations: Sequence[Any]) -> Iterator[tuple[Any, int]]:
             yield from itertools.takewhile(lambda call: "trace_to_jaxpr" not in call[0].co_name, calls)
 
 
-def _is_library(filename: str) -> bool:
+def is_library(filename: str) -> bool:
     path = Path(filename)
     return filename.startswith("<frozen") or any(map(path.is_relative_to, _LIBRARIES)) or "site-packages" in path.parts
 

@@ -5,6 +5,7 @@ coordinates. Each has a process of its own without a compilation cache, and its 
 The picture of cost against time goes to jaxmpc-results/.
 """
 
+import importlib
 import json
 import sys
 import time
@@ -51,7 +52,6 @@ def by_gradient(derivatives):
 
 
 def without_gradient(method):
-    import cma
     import numpy as np
     import scipy.optimize
 
@@ -61,6 +61,7 @@ def without_gradient(method):
     from jaxmpc.tuning.space import Space
     from jaxmpc.tuning.tune import _reseeded
 
+    cma = importlib.import_module("cma") if method == "cma" else None  # before the clock starts
     (controller, plants, scenarios), start, curve = problem(), np.zeros(10), []
     begun = time.perf_counter()
     experiments = [Experiment(controller, plants, _reseeded(each, 2 * k), 192) for k, each in enumerate(scenarios)]
@@ -72,7 +73,7 @@ def without_gradient(method):
         curve.append((time.perf_counter() - begun, value))
         return value
 
-    if method == "cma":
+    if cma:
         options = {"maxfevals": BUDGET, "tolfun": 1e-7, "seed": 1, "verbose": -9}
         cma.CMAEvolutionStrategy(start, 0.7, options).optimize(cost)
     else:

@@ -57,6 +57,7 @@ class Tuning:
     _blind: Names = ()  # the tunables without a slope that matter all the same
     _checks: tuple[Check, ...] = ()
     _violations: tuple[int, int] = (0, 0)  # the unseen runs that break the controller's limits, before and after
+    _given: Controller | None = None  # an experiment's own may have another integrator, to suit its scenario
 
     @functools.cached_property
     def controller(self) -> Controller:
@@ -213,7 +214,7 @@ class Tuning:
         path = self.history[names].to_numpy()
         return Landscape(
             (names[0], names[1]),
-            (logarithmic[axes[0]] and min(along_x) > 0, logarithmic[axes[1]] and min(along_y) > 0),
+            (logarithmic[axes[0]], logarithmic[axes[1]]),
             np.array(along_x),
             np.array(along_y),
             costs,
@@ -227,7 +228,7 @@ class Tuning:
 
     @property
     def _start(self) -> Controller:
-        return self._seen.experiments[0].controller
+        return self._given or self._seen.experiments[0].controller
 
     def _settings(self, theta: Any) -> dict[str, Any]:
         space = self._seen.space

@@ -18,6 +18,7 @@ from jaxmpc.loop.controller import Controller
 from jaxmpc.loop.run import Run
 from jaxmpc.loop.scenario import Scenario, seed_of
 from jaxmpc.loop.simulate import check_loop, overlooked
+from jaxmpc.loop.stiffness import suited_to_start
 from jaxmpc.loop.wiring import wire
 from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel
@@ -132,7 +133,8 @@ def tune(
     before, after = judge.score(np.zeros_like(theta)), judge.score(theta)
     checks = check(required, criterion.probe([theta], np.sort(order))[0], before, after) if required else ()
     violations = int(before.violated.sum()), int(after.violated.sum())
-    tuning = Tuning(criterion, judge, path, Score(*before[:4]), Score(*after[:4]), search.blind, checks, violations)
+    scores = Score(*before[:4]), Score(*after[:4])
+    tuning = Tuning(criterion, judge, path, *scores, search.blind, checks, violations, controller)
     if tuning._needs_attention:
         warnings.warn(tuning.verdict, stacklevel=2)
     return tuning
@@ -183,7 +185,8 @@ def _split(
     def experiments(plants: Any, count: int | None, stream: int) -> list[Experiment]:
         single = isinstance(plants, AbstractModel) and plants.process.population_size() is None
         reseeded = [_reseeded(each, stream + 2 * k) for k, each in enumerate(scenarios)]
-        return [Experiment(controller, plants, each, _NOISE_RUNS if single else count) for each in reseeded]
+        count = _NOISE_RUNS if single else count
+        return [Experiment(*suited_to_start(controller, plants, each), each, count) for each in reseeded]
 
     everything = experiments(plants, None, 0)
     size = plants.process.population_size()

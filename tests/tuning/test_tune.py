@@ -213,3 +213,10 @@ def test_sensitivities_match_finite_differences():
 def test_bad_input_names_its_cause(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jm.tune(CONTROLLER, PLANTS, NOISY, **options)
+
+
+def test_gains_keep_their_signs_and_bounds():
+    model = lag(a=0.8, b=-0.4)
+    pid, plants = jm.PID(model, {"x": "u"}, gain=-0.1), jm.perturb(model, KEY, 8)
+    tuned = jm.tune(pid, plants, jm.Scenario(12, 1.0), jm.Tunable("gain", bounds=(-1.5, -0.01)))
+    assert tuned.values["gain"] == pytest.approx(-1.5) and "at its bound" in repr(tuned)

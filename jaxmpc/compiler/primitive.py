@@ -93,7 +93,7 @@ def on_xla(*operands: Any, call: Call) -> list[Any]:
 
 @defines(call_p.name)
 def _in_a_kernel(*operands: Any, call: Call) -> list[Any]:
-    """The lane compiler meets the primitive only in a jaxpr that was made before the compiled function was traced."""
+    """The lane compiler meets the primitive in a `sealed` call, or in a jaxpr that was made earlier."""
     return jaxpr_as_fun(pruned(jax.make_jaxpr(functools.partial(on_xla, call=call))(*operands)))(*operands)
 
 
@@ -193,7 +193,8 @@ def _drop_unused(used: Sequence[bool], *rest: Any) -> tuple[list[bool], JaxprEqn
 
 def _lower_for_cpu(context: Any, *operands: Any, call: Call) -> Any:
     module, function = context.module_context, None
-    if not module.lowering_parameters.for_export and 0 not in (sizes := call.sizes(context.avals_in)):
+    is_plain = call.backend == "xla" or module.lowering_parameters.for_export
+    if not is_plain and 0 not in (sizes := call.sizes(context.avals_in)):
         if getattr(module.axis_context, "num_devices", 1) > 1:
             fall_back("its arrays are split between devices outside of `jax.shard_map`", call.backend)
         else:

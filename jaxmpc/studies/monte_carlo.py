@@ -39,7 +39,7 @@ def monte_carlo(
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Study:
-    """Simulate `controller` on each plant, each with its own noise. Works under jit and grad too.
+    """Simulate `controller` on each plant, each with its own noise. Works under jit, vmap and grad.
 
     Args:
         plants: A population from `perturb`.

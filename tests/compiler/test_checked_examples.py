@@ -45,7 +45,10 @@ def test_a_route(route, compared):
     run, program = {
         "simulate": (lambda: jm.simulate(controller, model, scenario), "closed_loop"),
         "step": (lambda: controller.step(state, np.array([0.3]), 1.0), "_respond"),
-        "tune": (lambda: jm.tune(controller, plants, scenario, ("move_weight",), steps=2), "_cost_and_gradient"),
+        "tune": (
+            lambda: jm.tune(controller, plants, scenario, ("move_weight",), steps=2, derivatives="reverse"),
+            "_reverse",
+        ),
         "fit": (lambda: jm.fit(model, log, max_steps=2), "_score_piece"),
     }[route]
     run()

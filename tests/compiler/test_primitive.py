@@ -18,7 +18,7 @@ from jaxmpc.compiler.backends import FallbackWarning, use_backend
 from jaxmpc.compiler.batch import Batch
 from jaxmpc.compiler.checking import BackendDisagreement
 from jaxmpc.compiler.lanes import Unsupported, arithmetic, kernel
-from jaxmpc.compiler.programs import compiled
+from jaxmpc.compiler.programs import compiled, sealed
 
 pytestmark = pytest.mark.filterwarnings("error:.*runs on XLA")
 RANDOM = np.random.default_rng(0)
@@ -95,18 +95,23 @@ def assert_same(found, expected, rtol=1e-9):
         np.testing.assert_allclose(a, b, rtol=rtol, atol=rtol * np.abs(b).max(initial=0), strict=True)
 
 
-@pytest.mark.parametrize("use", USES)
+QUICK = ("other axes", "nested vmap", "an unmapped result", "grad of vmap", "hessian", "scan")
+
+
+@pytest.mark.parametrize("use", [pytest.param(use, marks=() if use in QUICK else pytest.mark.slow) for use in USES])
 def test_a_transformation_keeps_the_kernel_and_the_result(use):
     lowered = jax.jit(functools.partial(USES[use], fast)).lower(W)
     assert use == "an empty batch" or ("jaxmpc_" in lowered.as_text() and "tanh" not in lowered.as_text())
     assert_same(lowered.compile()(W), jax.jit(functools.partial(USES[use], plain))(W))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("use", ["vmap", "grad of vmap", "linearize"])
 def test_without_jit(use):
     assert_same(USES[use](fast, W), jax.jit(functools.partial(USES[use], plain))(W))
 
 
+@pytest.mark.slow
 def test_derivatives_match_differences():
     value, gradient = jax.jit(lambda w: batch_cost(fast, w, GAINS)), jax.jit(jax.grad(batch_cost, 1), static_argnums=0)
     step = 1e-7 * RANDOM.normal(size=W.shape)
@@ -128,6 +133,17 @@ def test_custom_derivatives_are_kept():
     forward.defjvp(lambda values, tangents: (values[0], 5 * tangents[1]))
     backward.defvjp(lambda x: (x, None), lambda _, cotangent: (7 * cotangent,))
     assert jax.jit(jax.grad(compiled(lambda x, y: backward(forward(x, y))), (0, 1)))(1.0, 2.0) == (0, 35)
+
+
+@pytest.mark.parametrize("wrap", [compiled, jax.jit])
+def test_a_sealed_rule_survives_a_second_derivative_through_a_scan(wrap):
+    sine = jax.custom_jvp(lambda x: lax.stop_gradient(jnp.sin(x)))
+    sine.defjvp(lambda values, tangents: (sealed(sine, *values), jnp.cos(values[0]) * tangents[0]))
+
+    def loop(f, w):
+        return lax.scan(jax.checkpoint(lambda x, _: (f(x * w) + 0.1, None)), 1.0, None, 3)[0]
+
+    assert_same(*(np.array(wrap(jax.hessian(functools.partial(loop, f)))(0.7)) for f in (sine, jnp.sin)))
 
 
 def test_closed_over_tracers():
@@ -170,6 +186,7 @@ def test_float32():
         assert_same(*(jax.jit(functools.partial(function, f))(*arguments) for f in (fast, plain)), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platforms", [["cpu"], ["cpu", "cuda"]])
 def test_an_export_is_plain_xla(platforms):
     def function(f, w, x):
@@ -208,6 +225,7 @@ def test_a_fallback_says_so_once_at_the_users_line():
         jax.jit(compiled(called_back))(X)
 
 
+@pytest.mark.slow
 def test_checking_works_under_transformations(monkeypatch):
     with use_backend("check"), warnings.catch_warnings(action="error"):
         assert_same(*(jax.jit(functools.partial(USES["grad of vmap"], f))(W) for f in (fast, plain)))
@@ -225,6 +243,7 @@ def in_new_process(script, *arguments, **environment):
     return done.stdout.split()
 
 
+@pytest.mark.slow
 def test_a_cached_program_runs_the_right_kernel_in_a_new_process(tmp_path):
     script = """
 import sys, jax, numpy as np
@@ -239,6 +258,7 @@ for factor in map(float, sys.argv[1:]):
     assert in_new_process(script, "5", "3", "2", **cache) == ["5.0", "hit", "3.0", "hit", "2.0"]
 
 
+@pytest.mark.slow
 def test_several_devices():
     script = """
 import warnings, jax, jax.numpy as jnp, numpy as np

@@ -1,6 +1,6 @@
 """Tell whether anything was compiled."""
 
-from jaxmpc.compiler.programs import Program
+from jaxmpc.compiler.program import Program
 
 
 def count_compilations(monkeypatch):

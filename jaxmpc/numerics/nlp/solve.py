@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array
 
+from jaxmpc.compiler.programs import sealed
 from jaxmpc.numerics.nlp.interior_point import minimize
 from jaxmpc.numerics.nlp.newton import departures, linearize
 from jaxmpc.numerics.nlp.problem import Expansion, Guess, Iterate, NLPSolution, Rows, TreeNLP
@@ -77,7 +78,7 @@ def _solve(options: _Options, problem: TreeNLP, guess: Guess) -> NLPSolution:
 
 def _solve_jvp(options: _Options, primals: tuple[TreeNLP, Guess], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
     """The KKT conditions stay satisfied: one more Newton step, with the change in their residuals on the right."""
-    problem, solution = primals[0], _solve(options, *primals)
+    problem, solution = primals[0], sealed(functools.partial(_solve, options), *primals)
     tree, n, iterate, barrier = problem.tree, len(problem.root), solution.iterate, solution.barrier
     slack, excess, force, reserve = iterate.rows
 

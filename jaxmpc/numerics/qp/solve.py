@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxmpc.compiler.programs import sealed
 from jaxmpc.numerics.linalg import condition, whitener
 from jaxmpc.numerics.qp.active_set import solve_active_set
 from jaxmpc.numerics.qp.interior_point import solve_interior_point
@@ -149,7 +150,7 @@ def _solve_jvp(
 ) -> tuple[QPSolution, QPSolution]:
     """Differentiate  H z + g + Aᵀλ = 0,  A z = bound on binding rows,  λ = ±price on broken ones."""
     (qp, guess), (d, _) = primals, tangents
-    solution = _solve(solver, softness, qp, guess)
+    solution = sealed(_solve, solver, softness, qp, guess)
     z, multipliers, binding = solution.z, solution.multipliers, solution.binding
     w = _whiten(qp)
     d_price = jnp.concatenate([jnp.zeros(len(qp.rows) - len(qp.price), z.dtype), d.price])

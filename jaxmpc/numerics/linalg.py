@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-# Above these orders LAPACK takes over, and with it XLA. Cholesky factors are built from blocks of at most _BLOCK.
+# Above these orders JAX's own routines take over. Cholesky factors are built from blocks of at most _BLOCK.
 SMALL, _BLOCKED, _BLOCK = 32, 128, 12
 
 

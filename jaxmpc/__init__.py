@@ -12,6 +12,7 @@ __all__ = [
     "UKF",
     "Controller",
     "DiscreteModel",
+    "FallbackWarning",
     "Fit",
     "FullState",
     "FunctionController",

@@ -1,6 +1,7 @@
 """Where each public name lives."""
 
 # ruff: noqa: F401
+from jaxmpc.compiler.backends import FallbackWarning
 from jaxmpc.design_review.review import review
 from jaxmpc.estimators.ekf import EKF
 from jaxmpc.estimators.full_state import FullState

@@ -37,7 +37,7 @@ SECTIONS = {
     "Models": ("models",),
     "Estimators": ("estimators",),
     "Planners": ("planners",),
-    "The closed loop": ("loop", "support"),
+    "The closed loop": ("loop", "support", "compiler"),
     "Studies": ("studies", "plots"),
     "Tuning and review": ("tuning", "design_review"),
     "Logs and fitting": ("logs", "identification"),

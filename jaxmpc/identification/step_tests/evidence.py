@@ -78,7 +78,6 @@ class OutputFit:
 
     def evidence(self, dt: float) -> Evidence:
         record, structure, noise = self.record, self.structure, self.noise
-        names, values, rows, units, prior = map(list, _parameters(record, self.solution, dt))
         deviation = np.sqrt(self.solution.squares / self.freedom)
         nuisance = span(noise.whiten(self.circumstances(record, structure)))[0]
 
@@ -88,7 +87,16 @@ class OutputFit:
             size = np.sqrt(np.maximum(np.diag(information), 1e-150))
             return np.linalg.inv(information / np.outer(size, size) + 1e-13 * np.eye(len(size))) / np.outer(size, size)
 
-        known = covariance_with() if rows else np.zeros((0, 0))
+        # A response begins with a kink, so the slope by its dead time holds for less than a sample, and promises too
+        # much. It is taken over three standard errors instead, which are found by iteration.
+        reach, known = np.full(len(structure.shapes), 0.05), np.zeros((0, 0))
+        names, values, rows, units, prior = map(list, _parameters(record, self.solution, dt, reach))
+        for _ in range(6 if rows else 0):
+            errors = np.sqrt(np.diag(covariance_with()))[[name == "delay" for name, _ in names]]
+            lags = np.array([shape.lag or record.duration / 10 for shape in structure.shapes])
+            reach = np.clip(3 * errors, 0.05, np.maximum(lags / 2, 0.05))
+            rows = list(_parameters(record, self.solution, dt, reach)[2])
+            known = covariance_with()
         variances, undecided, confounded = [], set(), set()
         gains = [(k, j) for k, (name, j) in enumerate(names) if name == "gain"]
         # A dropped input is put back, with the dynamics of each that was kept and with a slow lag, to see what it
@@ -112,9 +120,9 @@ class OutputFit:
         return Evidence(names, values, covariance, undecided - confounded, confounded)
 
 
-def _parameters(record: Record, solution: Solution, dt: float) -> tuple[tuple, ...]:
+def _parameters(record: Record, solution: Solution, dt: float, reach: np.ndarray) -> tuple[tuple, ...]:
     """Of each: its name and input, its value, the output's slope by it, its unit, and the information known before."""
-    found, moved = [], iter(slopes(record, solution.structure, solution.weights, central=True))
+    found, moved = [], iter(slopes(record, solution.structure, solution.weights, reach))
     for shape, weights in zip(solution.structure.shapes, solution.weights, strict=False):
         j, count = shape.input, 1 + shape.has_lead
         terms, gain = record.channel_terms(shape, solution.structure.starts)[:count], weights[0] or 1e-300

@@ -42,15 +42,15 @@ def longest_delay(record: Record, input: int) -> float:
     return max(0.75 * float(record.watched[input]), 1.0)
 
 
-def slopes(record: Record, structure: Structure, weights: list[np.ndarray], central: bool = False) -> Terms:
-    """Of the fitted output by each shape's coordinates. The slope by a dead time jumps at every whole sample."""
+def slopes(record: Record, structure: Structure, weights: list[np.ndarray], reach: Any = None) -> Terms:
+    """Of the fitted output by each shape's coordinates; by a dead time, over its shape's `reach` either way."""
     rows = []
-    for shape, weight in zip(structure.shapes, weights, strict=False):
+    for place, (shape, weight) in enumerate(zip(structure.shapes, weights, strict=False)):
         point = np.array(shape.coordinates)
         for k, step in enumerate(_STEP * np.eye(len(point))):
             ahead, behind = shape.at(point + step), shape
-            if central and k == 0:
-                ahead, behind = (shape._replace(delay=max(shape.delay + side, 0)) for side in (0.05, -0.05))
+            if reach is not None and k == 0:
+                ahead, behind = (shape._replace(delay=max(shape.delay + side * reach[place], 0)) for side in (1, -1))
             change = record.channel_terms(ahead, structure.starts) - record.channel_terms(behind, structure.starts)
             rows.append(weight @ change / (ahead.coordinates[k] - behind.coordinates[k]))
     return np.array(rows).reshape(-1, len(record.y))

@@ -92,7 +92,7 @@ def _needed_by_plant(plant: AbstractModel, run: Run) -> int | None:
 
 
 @compiled
-def _replays_accurately(plant: Model, x: Array, script: tuple[Array, Array, Array], count: Array) -> Bool[Array, ""]:
+def _replays_accurately(plant: Model, x: Any, script: tuple[Any, ...], count: Any) -> Bool[Array, ""]:
     def sample(carry: tuple[Array, Array], now: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], None]:
         u, d, wanted = now
 

@@ -123,7 +123,7 @@ def test_second_order_decay_and_its_gradient(solver):
 
 @pytest.mark.slow
 def test_second_derivatives_on_the_fast_path():
-    model = jm.Model(lambda x, u, d, k: -k * x**2, dt=1.0, params=300.0, states=1, inputs=1, x0=1.0)
+    model = jm.Model(lambda x, u, d, k: -k * x**2, dt=1.0, params=300.0, states=1, inputs=1, x0=1.0, tolerance=1e-7)
     with use_backend("lanes"):
         found = compiled(jax.hessian(lambda z: model.with_params(z[0]).advance(z[1:], model.u0, NONE).x[0]))(
             np.array([300.0, 1])
@@ -164,7 +164,7 @@ def test_nonlinear_mpc_matches_scipy_and_has_a_gradient():
     def best(target):
         return minimize(cost, np.ones(3), (target,), "SLSQP", jac="3-point", tol=1e-13).x
 
-    design = jm.augment(model, inputs=["u0"] if "u0" in model.inputs else model.inputs)
+    design = jm.augment(model, inputs=model.inputs)
     controller = jm.Controller(jm.EKF(design), jm.NonlinearMPC(design, 3, move_weight=0.1, u_min=0.3))
     _, _, info = controller.step(controller.init(), 0.0, 0.5)
     assert info.ok

@@ -20,7 +20,7 @@ from jaxmpc.models.stiff import Stiff
 from jaxmpc.support.pytrees import with_fields
 
 _TEST_STEPS = 4
-_advance = compiled(AbstractProcess.advance)
+_advance: Any = compiled(AbstractProcess.advance)
 
 
 def fingerprint(controller: AbstractControlLaw, runner: Runner) -> dict[str, Any]:

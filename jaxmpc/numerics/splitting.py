@@ -93,7 +93,7 @@ def scaled_simulation(function: Function, size: int, budget: int, rng: np.random
 
     count = budget // (_SCALED_LEVELS * (_THINNING + 1))
     scale = _next_scale(scaled, rng.standard_normal((_TRIAL, size)), _LARGEST_SCALE)
-    population, nested = Population.draw(scaled(scale), 2 * count, size, rng), 1.0
+    population, nested, doubt = Population.draw(scaled(scale), 2 * count, size, rng), 1.0, 0.0
     while scale > 1 and nested > SHARE and len((seeds := population.where(population.values > 0)).points):
         cost = (_THINNING + 1) * len(seeds.points) * np.prod(_chains(len(seeds.points), count))
         if spent + cost + _TRIALS * _TRIAL + _WALKERS * (_WALK + 1) > budget:
@@ -105,15 +105,16 @@ def scaled_simulation(function: Function, size: int, budget: int, rng: np.random
         if len((seeds := population.where(population.values > 0)).points):
             few = seeds.where(rng.choice(len(seeds.points), _WALKERS))
             moved = _refill(scaled(scale), few, 0, 2 * _WALKERS, _WALK, rng).points[_WALKERS:]
-            nested *= np.mean(scaled(before)(moved) > 0)
+            kept = max(np.mean(scaled(before)(moved) > 0), 1 / _WALKERS)
+            nested, doubt = nested * kept, doubt + (1 - kept) / (kept * _WALKERS)  # the variance of its logarithm
     population = population.where(population.values > 0)
     if nested <= SHARE or not len(population.points):
         return None
     estimate = _estimate(population, population.values > 0)
     if scale > 1:  # out of runs: the event is rarer than this set
         estimate = Estimate(0.0, 0.0, estimate.high, 0.0, population.points[:0])
-    # The short chains of the trials understate the loss, so the upper end allows for it twice.
-    high = min(estimate.high / nested**2, 1.0) if nested > 0.25 else 1.0
+    # The short chains of the trials understate the loss, so the upper end allows for it twice, and for its error.
+    high = min(estimate.high / nested**2 * np.exp(2 * doubt**0.5), 1.0) if nested > 0.25 else 1.0
     return estimate._replace(probability=float(estimate.probability / nested), high=float(high))
 
 

@@ -24,9 +24,10 @@ def even_draws(
             f"Sobol's sequence has {qmc.Sobol.MAXDIM:,} dimensions, not {size:,}. Choose some with `only`."
         )
     require_memory(48 * n * size, f"{n:,} plants", "Run several smaller populations, each with its own key.")
+    source: Any = {"seed": rng}  # which SciPy also calls `rng` from 1.15 on
     if sampling == "sobol":
-        points = qmc.Sobol(size, bits=52, seed=rng).random_base2((n - 1).bit_length())[:n]
+        points = qmc.Sobol(size, bits=52, **source).random_base2((n - 1).bit_length())[:n]
     else:
-        points = qmc.LatinHypercube(size, seed=rng).random(n)
+        points = qmc.LatinHypercube(size, **source).random(n)
     points = np.clip(points, 2.0**-53, 1 - 2.0**-53)
     return np.hsplit(2 * points - 1 if uniform else ndtri(points), np.cumsum(sizes)[:-1])

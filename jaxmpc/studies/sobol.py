@@ -47,9 +47,9 @@ class SobolIndices:
             return " ".join([f"The objective is the same in all {self.runs:,} runs.", *self.caveats()])
         shown = table[:_SHOWN][(table["total"] >= _NEGLIGIBLE)[:_SHOWN]]
         lines = [f"Shares of the objective's variance, from {self.runs:,} runs, with 95 % intervals:"]
-        for name, row in shown.iterrows():
+        for name, shares in (shown.clip(0, 1) + 0.0).iterrows():  # never −0
             total, first = (
-                "{:.0f} % ({:.0f} to {:.0f})".format(*(100 * max(0, row[kind + end]) for end in ("", "_low", "_high")))
+                "{:.0f} % ({:.0f} to {:.0f})".format(*(100 * shares[kind + end] for end in ("", "_low", "_high")))
                 for kind in ("total", "first")
             )
             lines.append(f"  {name!s:{max(map(len, shown.index))}}  {total} in all, {first} by itself")

@@ -50,6 +50,11 @@ class WorstCase:
         if self.value == np.inf:
             found = f"A run fails within the bounds, which counts as the worst case; the nominal plant {nominal}."
             return f"{found}\nIt has {self._changes}.\n{why_failed(self.run)}"
+        if self.value == self.nominal:
+            return (
+                f"Nothing worse than the nominal plant's {self.value:.5g} was found in {self.runs:,} runs.\n"
+                "This is a lower bound. A flat objective, such as a clipped violation, gives the search no lead."
+            )
         return (
             f"The worst objective found in {self.runs:,} runs is {self.value:.5g}; the nominal plant {nominal}.\n"
             f"That run has {self._changes}.\nThis is a lower bound: a search cannot rule out a worse plant."

@@ -7,10 +7,10 @@ from scipy.special import log_ndtr
 normal = stats.norm
 
 
-def plane(p, size=20):
-    direction = np.linspace(1, 2, size) / np.linalg.norm(np.linspace(1, 2, size))
+def plane(p):
+    direction = np.linspace(1, 2, 20) / np.linalg.norm(np.linspace(1, 2, 20))
     beta = normal.isf(p)
-    return lambda z: z @ direction - beta, size, p
+    return lambda z: z @ direction - beta, 20, p
 
 
 def sphere(p):
@@ -72,10 +72,6 @@ def hidden_slab(p):
 
 def impossible(p):
     return lambda z: np.tanh(z).sum(axis=1) - 20, 20, 0.0
-
-
-def noisy(p):
-    return plane(p, 200)
 
 
 EVENTS = (

@@ -7,7 +7,6 @@ from helpers.compilations import count_compilations
 from scipy import stats
 
 import jaxmpc as jm
-from jaxmpc.studies.failure_probability import failure_probability
 
 KEY = jax.random.key(3)
 
@@ -20,7 +19,7 @@ def test_one_in_a_hundred_million_over_parameters_and_noise(monkeypatch):
     def objective(run):
         return weighted_sum(run) - beta * np.linalg.norm(slopes)
 
-    rare = failure_probability(CONTROLLER, MODEL, scenario, objective, key=KEY)
+    rare = jm.failure_probability(CONTROLLER, MODEL, scenario, objective, key=KEY)
     low, high = rare.interval
     assert low < 1e-8 < high < 4 * low and rare.runs <= 190_000
     assert 0 < objective(rare.run) < 0.01 and rare.plot().axes
@@ -31,15 +30,15 @@ def test_one_in_a_hundred_million_over_parameters_and_noise(monkeypatch):
     compiled = count_compilations(monkeypatch)
     options = {"key": KEY, "distribution": "uniform", "max_runs": 20_000}
     quiet = jm.Scenario(4, {"y": 1.0}, process_noise=0.0)
-    never = failure_probability(CONTROLLER, MODEL, quiet, objective, **options)
+    never = jm.failure_probability(CONTROLLER, MODEL, quiet, objective, **options)
     assert never.probability == never.interval[0] == 0 and never.plant is None and "No failure" in str(never)
-    assert never.interval == failure_probability(CONTROLLER, MODEL, quiet, objective, **options).interval
+    assert never.interval == jm.failure_probability(CONTROLLER, MODEL, quiet, objective, **options).interval
     assert not compiled
 
 
 def test_failed_runs_count_although_the_objective_is_flat():
     scenario = jm.Scenario(3, {"y": 1.0}, divergence_limit=1.45)
-    rare = failure_probability(CONTROLLER, MODEL, scenario, lambda run: run["y"][0] > 1, only=["gain"], key=KEY)
+    rare = jm.failure_probability(CONTROLLER, MODEL, scenario, lambda run: run["y"][0] > 1, only=["gain"], key=KEY)
     assert rare.interval[0] < stats.norm.sf(4.5) < rare.interval[1] < 2 * rare.interval[0]
     assert rare.plant.params["gain"] == pytest.approx(1.45, abs=1e-3) and "DIVERGED" in str(rare)
 
@@ -61,10 +60,10 @@ def test_a_pid_on_a_plant_whose_dead_time_varies_only_when_named():
     named = jm.worst_case(*loop, objective, only=["delay"])
     assert named.plant.params["delay"] == 2.25 and named.margin().relative == pytest.approx(0.16, rel=1e-4)
     assert "No plant within ± 79" in str(named.margin(10))  # which is where `max_delay` ends
-    low, high = failure_probability(*loop, objective, {"delay": 0.04}, key=KEY).interval
+    low, high = jm.failure_probability(*loop, objective, {"delay": 0.04}, key=KEY).interval
     assert low < stats.norm.sf(4) < high
     assert jm.sobol_indices(*loop, objective, {"delay": 0.1, "gain": 0.1}, n=256).table.index[0] == "delay[0,0]"
-    for ask in (jm.worst_case, jm.sobol_indices, failure_probability):
+    for ask in (jm.worst_case, jm.sobol_indices, jm.failure_probability):
         with pytest.raises(ValueError, match=r"`max_delay`, 4\.5"):
             ask(*loop, objective, {"delay": 0.9})
 
@@ -80,9 +79,11 @@ def test_a_pid_on_a_plant_whose_dead_time_varies_only_when_named():
 )
 def test_bad_arguments_are_named(options, error, words):
     with pytest.raises(error, match=words):
-        failure_probability(CONTROLLER, MODEL, SCENARIO, weighted_sum, **options)
+        jm.failure_probability(CONTROLLER, MODEL, SCENARIO, weighted_sum, **options)
 
 
 def test_tracing_is_refused():
     with pytest.raises(TypeError, match="under jit"):
-        jax.jit(lambda r: failure_probability(CONTROLLER, MODEL, SCENARIO, weighted_sum, r).probability)(jnp.ones(()))
+        jax.jit(lambda r: jm.failure_probability(CONTROLLER, MODEL, SCENARIO, weighted_sum, r).probability)(
+            jnp.ones(())
+        )

@@ -37,6 +37,7 @@ def test_other_ranges_and_margins_compile_nothing(worst, monkeypatch):
     assert margin.worst.margin(1.0).scale == pytest.approx(10 / REACH, rel=1e-5)
     assert worst.margin(-1).scale == 0 and "no margin" in str(worst.margin(-1))
     assert worst.margin(100).scale == np.inf and "No plant within ± 100 %" in str(worst.margin(100))
+    assert "Nothing worse" in str(jm.worst_case(CONTROLLER, MODEL, SCENARIO, weighted_sum, 1e-300))
     assert not compiled
 
 

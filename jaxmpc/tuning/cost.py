@@ -98,7 +98,8 @@ class Criterion:
 
     def _assess(self, scenarios: list[tuple[np.ndarray, Flags, np.ndarray]]) -> Assessment:
         values, flags, slopes = (np.array(part) for part in zip(*scenarios, strict=True))
-        ok, violated = flags[:, 0], flags[:, 1]
+        ok: Any = flags[:, 0]
+        violated: Any = flags[:, 1]
         slopes = np.where(ok[..., None, None], slopes, 0)
         costs, damping = self._tamed(values[..., 0], ok)
         costs = costs.mean(axis=0)

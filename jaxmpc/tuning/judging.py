@@ -64,9 +64,9 @@ def has_limits(run: Run) -> bool:
 
 def _with_limits_of(controller: Controller, run: Run, plant: AbstractProcess) -> Run:
     wiring, own = wire(controller, plant), controller.planner.limits
-    names = {"y": (wiring.outputs, plant.outputs), "x": (wiring.states, plant.states)}
+    names: dict[str, tuple[Any, Any]] = {"y": (wiring.outputs, plant.outputs), "x": (wiring.states, plant.states)}
     limits = {
-        f"{signal}_{side}": spread(limit, *names[signal], none)  # pyright: ignore[reportArgumentType]
+        f"{signal}_{side}": spread(limit, *names[signal], none)
         for signal in names
         for side, none in (("min", -np.inf), ("max", np.inf))
         if (limit := getattr(own, f"{signal}_{side}")) is not None

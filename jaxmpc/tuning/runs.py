@@ -3,6 +3,7 @@
 A direction is one more row of the batch, so a kernel does not grow with the number of tunables or of constraints.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -93,7 +94,7 @@ class Runs:
         return jax.tree.map(joined, *parts)
 
 
-def _usable(values: np.ndarray) -> np.ndarray:
+def _usable(values: np.ndarray) -> Any:
     return np.isfinite(values).all(axis=-1)
 
 
@@ -107,11 +108,11 @@ def _values(
 def _forward(*arguments: Any) -> tuple[Array, Flags, Array]:
     *case, theta, direction = arguments
     with forward_only(True):
-        values, slopes, flags = jax.jvp(lambda theta: _values(*case, theta), (theta,), (direction,), has_aux=True)
+        values, slopes, flags = jax.jvp(functools.partial(_values, *case), (theta,), (direction,), has_aux=True)
     return values, flags, slopes
 
 
 def _reverse(*arguments: Any) -> tuple[Array, Flags, Array]:
     *case, theta, weights = arguments
-    values, pull_back, flags = jax.vjp(lambda theta: _values(*case, theta), theta, has_aux=True)
+    values, pull_back, flags = jax.vjp(functools.partial(_values, *case), theta, has_aux=True)
     return values, flags, pull_back(weights)[0]

@@ -43,6 +43,7 @@ def shield(compute: Callable[[], T], healthy: Callable[[T], Bool[Array, ""]]) ->
         def of_moving(*values: Array) -> list[Array]:
             return evaluate(*_with(inputs, moving, values))
 
+        slopes: Any  # the tangents, or the function that gives them
         outputs, slopes = jax.jvp(of_moving, point, direction) if is_forward else jax.linearize(of_moving, *point)
         good = healthy(structure.unflatten(outputs))
 

@@ -107,10 +107,13 @@ def read_channels(given: dict[str, Any], options: dict[str, Any]) -> tuple[dict[
     delays = [name for name in ("delay", "max_delay") if name in options and not labels.is_row(options[name])]
     ordered = in_one_order(given | {name: options[name] for name in delays}, {"y": options.get("outputs"), "h": held})
     meaning = "a row for each output and a column for each input, then each disturbance"
-    shape, matrices = matrix(ordered["gain"], "gain", None, None, meaning).shape, {}
+    rows, columns = shape = matrix(ordered["gain"], "gain", None, None, meaning).shape
+    matrices = {}
     for name in given:
         value = signals.numbers(ordered[name], name)
-        matrices[name] = matrix(value if value.ndim else value + np.zeros(shape, value.dtype), name, *shape, meaning)
+        matrices[name] = matrix(
+            value if value.ndim else value + np.zeros(shape, value.dtype), name, rows, columns, meaning
+        )
     return matrices, options | {name: ordered[name] for name in delays}
 
 

@@ -27,6 +27,11 @@ def price(record: Record, noise: Noise, structure: Structure, unknowns: int, err
     count = unknowns + noise.unknowns + sum(shape.has_lead + (0 < shape.damping < 0.6) for shape in shapes)
     count += sum(len(shape.poles) - 0.5 for shape in shapes)
     count += 2 * (len({shape.integrating for shape in shapes}) > 1)
+    # After a long dead time, the effect of an unlogged step can pass for that of a logged one.
+    longest = max((shape.delay for shape in shapes), default=0)
+    count += 3 * any(
+        start and longest > first for start, first in zip(structure.starts, record.first_moves, strict=True)
+    )
     total = count * max(math.log(n), 4) * n / (n - unknowns) + _FOR_SIMULATING * math.log(error)
     total += sum(delay_price(record, shape.delay) + slowness(record, shape) ** 2 for shape in shapes)
     # Where the noise wanders anyway, a drift or a transient can stand in for any slow effect.

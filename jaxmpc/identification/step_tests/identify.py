@@ -52,7 +52,9 @@ def identify(
     given = list(log) if isinstance(log, list | tuple) else [log]
     if not given:
         raise ValueError("`log` is an empty list; give at least one.")
-    reading = Reading(*names.values(), u0, columns, time_unit, dt and float(dt))
+    reading = Reading(
+        names["inputs"], names["outputs"], names["disturbances"], u0, columns, time_unit, dt and float(dt)
+    )
     logs = [reading.align(given[0])]
     reading = reading._replace(dt=logs[0].dt, unit=logs[0].time_unit)
     logs += map(reading.align, given[1:])

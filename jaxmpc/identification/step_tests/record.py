@@ -49,6 +49,7 @@ class Record:
         self.duration = max(map(len, moves))
         # How long each input was watched after its first move; zero if it has none.
         self.watched = np.max([np.sum(np.cumsum(u[:-2] != 0, axis=0) > 0, axis=0) for u in moves], axis=0)
+        self.first_moves = [int(np.argmax(np.append(u.any(axis=1), True))) for u in moves]
         self.channel_terms = functools.lru_cache(32)(self._channel_terms)
 
     def at_readings(self, per_log: Sequence[np.ndarray]) -> np.ndarray:

@@ -104,7 +104,7 @@ def refine(record: Record, noise: Noise, structure: Structure, tolerance: float 
             method="dogbox",
             ftol=tolerance / n,
             xtol=1e-10,
-            gtol=None,
+            gtol=None,  # pyright: ignore[reportArgumentType]
             x_scale=sizes,
             max_nfev=40 if tolerance > 0.01 else 150,
         )

@@ -5,19 +5,17 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from jaxmpc.identification.step_tests.criterion import delay_price
 from jaxmpc.identification.step_tests.noise import Noise, fit_noise
 from jaxmpc.identification.step_tests.record import AFTER_A_STEP, AT_REST, IN_MOTION, Record, Structure
 from jaxmpc.identification.step_tests.regression import (
     Solution,
-    longest_delay,
     refine,
     residual_of,
     slopes,
     span,
-    without,
 )
-from jaxmpc.identification.step_tests.responses import Shape, response
+from jaxmpc.identification.step_tests.responses import Shape
+from jaxmpc.identification.step_tests.scanning import scan
 
 _MOST_ROUNDS = 4
 _WORTH_ANOTHER_PASS = 3.0
@@ -68,7 +66,9 @@ class _Search:
         """Add the input that explains most, as long as that pays."""
         best, left = self.refine(outset), list(self.inputs)
         while left:
-            shape = max((self.scan(best.structure, j)[0] for j in left), key=lambda found: found[0])[1]
+            shape = max(
+                (scan(self.record, self.noise, best.structure, j)[0] for j in left), key=lambda found: found[0]
+            )[1]
             grown = self.best_of(best, [best.structure.with_shape(shape.input, shape)])
             if grown is best:
                 break
@@ -102,7 +102,7 @@ class _Search:
                 yield structure._replace(shapes=tuple(self.as_lag(shape) for shape in structure.shapes))
 
     def other_shapes(self, structure: Structure, j: int) -> Iterator[Structure]:
-        shape, found = structure.shape_of(j), [new for _, new in self.scan(structure, j)[:2]]
+        shape, found = structure.shape_of(j), [new for _, new in scan(self.record, self.noise, structure, j)[:2]]
         shapes: list[Shape | None] = [new for new in found if shape is None or not _alike(new, shape)]
         if shape is not None:
             shapes += [None, *_relatives(self.as_lag(shape))]
@@ -120,50 +120,6 @@ class _Search:
         return (
             _two_lags(shape, self.record.duration, shape.lag) if shape.lag else Shape(*shape[:2], self.record.duration)
         )
-
-    def scan(self, structure: Structure, j: int) -> list[tuple[float, Shape]]:
-        """Over a grid of lags and dead times, the best lag, oscillation and integrator to put in input j's place."""
-        record, noise = self.record, self.noise
-        terms = record.blocks(structure.with_shape(j, None))
-        for log in np.flatnonzero(structure.starts):  # stand-ins for the transient of a channel that is not yet known
-            terms.append(np.exp(-np.outer([40, 13, 4], record.time / record.duration)) * (record.log == log))
-        basis = span(noise.whiten(np.vstack(terms)))[0]
-        left = without(noise.whiten(record.y), basis)
-        delays = self.delays_to_try(j, without(record.y, span(np.vstack(terms))[0]))
-        lags = np.geomspace(1, record.duration / 2, max(round(math.log(record.duration, 2.5)), 2))
-        families = [[Shape(j, 0, lag) for lag in lags], [Shape(j, 0, integrating=True)]]
-        families.append([Shape(j, 0, lag, 0.3) for lag in np.geomspace(1, record.duration / 12, len(lags))])
-        places = [np.maximum(seen - delays[:, None], 0) for seen in record.seen]  # a response starts with a zero
-        found = []
-        for family in families:
-            scores = []
-            for shape in family:
-                each = [response(shape, u[:, j])[0][place] for u, place in zip(record.moves, places, strict=True)]
-                rows = noise.whiten(np.hstack(each))
-                size = np.einsum("ij,ij->i", rows, rows)
-                gained = (rows @ left) ** 2 / (
-                    np.abs(size - np.sum((rows @ basis.T) ** 2, axis=1)) + 1e-9 * size + 1e-300
-                )
-                unexplained = np.maximum(left @ left - gained, 1e-8 * len(left))
-                score = -len(left) * np.log(unexplained) - delay_price(record, delays) - 6 * bool(shape.damping)
-                scores.append((float(np.max(score)), shape._replace(delay=float(delays[np.argmax(score)]))))
-            found.append(max(scores))
-        return sorted(found, reverse=True)
-
-    def delays_to_try(self, j: int, left: np.ndarray) -> np.ndarray:
-        """A grid that thins out, and the peaks of the cross-correlation, which a fast input makes too sharp for it."""
-        from scipy.signal import correlate
-
-        record, longest = self.record, int(longest_delay(self.record, j))
-        correlation = np.zeros(longest + 1)
-        for log, (u, seen) in enumerate(zip(record.moves, record.seen, strict=True)):
-            if len(seen):
-                change = np.diff(np.interp(np.arange(len(u) + 1), seen, left[record.log == log]))
-                own = correlate(change, np.diff(u[:, j], prepend=0))[len(u) - 1 :][: longest + 1]
-                correlation[: len(own)] += own
-        peaks = np.argsort(-np.abs(np.convolve(correlation, np.ones(5))[2:-2]))[:4]
-        grid = np.geomspace(4, longest + 4, round(6 * math.log(longest + 4))) - 4
-        return np.unique(np.clip(np.concatenate([np.round(grid), peaks, peaks - 2]), 0, longest)).astype(int)
 
 
 def _no_better(new: Solution, old: Solution) -> bool:

@@ -144,7 +144,8 @@ def blind_in_run(planner: AbstractPlanner, run: Run, inputs: Names, disturbances
         return ()
     u = np.asarray(run.u)[:end, [labels.inputs.index(name) for name in inputs]]
     late = end - 1 - end // 4
-    suspects = standing_inputs(planner, u[late:])
+    # At a limit an input is usually just saturated, but at a limit of zero a power of it has lost its slope.
+    suspects = standing_inputs(planner, u[late:]) | np.all(np.abs(u[late:]) <= 1e-9 * np.ptp(u, axis=0), axis=0)
     if not suspects.any():
         return ()
     error = np.abs(np.asarray(run.y)[:end] - np.asarray(run.setpoint)[:end])[:, np.asarray(run.output_weight) > 0]

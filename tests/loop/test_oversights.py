@@ -134,3 +134,11 @@ def test_studies_and_tuning_tell_of_both():
     ):
         setpoint, valve = told(action)
         assert "setpoint of 'a'" in setpoint and "'valve' has no slope" in valve
+
+
+def test_an_input_that_is_driven_to_a_flat_zero_is_named():
+    model = jm.DiscreteModel(lambda x, u, d, p: 0.5 * x + u**2, states=["x"], inputs=["current"], x0=2, u0=1)
+    controller = jm.Controller(jm.FullState(model), jm.SuccessiveLinearMPC(model, 2, u_min=0))
+    with pytest.warns(jm.RunWarning, match="'current' has no slope"):
+        run = jm.simulate(controller, model, jm.Scenario(20, 1.0, x0=8.0))
+    assert run.u[-1, 0] == 0 and run.y[-1, 0] < 0.01

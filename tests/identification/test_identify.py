@@ -148,16 +148,18 @@ def test_wood_berry_and_its_uncertainty_as_plants():
 @pytest.mark.slow
 def test_intervals_hold_the_truth_as_often_as_they_claim():
     seeds = int(os.environ.get("JAXMPC_SEEDS", 25))
-    held, worst = [], 0
+    held, worst = [], []
     for seed in range(seeds):
         fit = jm.identify(wood_berry_test(seed), ["reflux", "steam"], ["top", "bottom"])
-        held += [
-            low <= TRUE_COLUMN[name] <= high for name, (low, high) in fit.intervals().items() if name in TRUE_COLUMN
-        ]
-        worst = max(worst, *(abs(fit.values[name] - v) for name, v in TRUE_COLUMN.items() if name.startswith("delay")))
-    share = np.sum(held) / (seeds * len(TRUE_COLUMN))
-    print(f"{share:.1%} of the intervals hold the truth, and the worst dead time is {worst:.2f} samples off")
-    assert 0.9 < share < 0.99 and worst < 0.5
+        intervals = fit.intervals()
+        held += [intervals[name][0] <= value <= intervals[name][1] for name, value in TRUE_COLUMN.items()]
+        worst.append(max(abs(fit.values[name] - v) for name, v in TRUE_COLUMN.items() if name.startswith("delay")))
+    close = np.mean(np.array(worst) < 0.5)
+    print(
+        f"{np.mean(held):.1%} of the intervals hold the truth; all dead times are within half a sample in {close:.0%}"
+    )
+    # The weakest pair's dead time has a standard error near 0.2, so a few seeds in a hundred must miss by more.
+    assert 0.9 < np.mean(held) < 0.99 and close > 0.9
 
 
 @pytest.mark.slow

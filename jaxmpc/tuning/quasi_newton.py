@@ -94,8 +94,11 @@ class Descent:
         few, worthwhile = self.batches[:1], 2 * _ROUGH * self.criterion.size
         here, *others = (settle(np.clip(theta + hop, space.lower, space.upper), few) for hop in (0, *hops))
         best, found = min(others, key=lambda other: other[1].merit)
-        if found.merit < here[1].merit - worthwhile:
-            best, found = settle(best, self.batches[1:] or few)
+        is_lower = found.merit < here[1].merit - worthwhile
+        # The few plants may also have led far from θ by themselves, which is as good a new start as a hop.
+        if is_lower or np.max(np.abs(here[0] - theta)) > _LONGEST_STEP:
+            best = best if is_lower else here[0]
+            best, found = settle(best, self.batches[-1:])
             if found.merit < score.merit - worthwhile:
                 return best, found, runs
         self.inverse_hessian = curvature

@@ -84,19 +84,24 @@ class FixedStep(AbstractStepper):
         step = _run_tableau if isinstance(self.solver, diffrax.AbstractERK) else _step_twice
         rhs = with_finite_slopes(rhs, x, v)
 
-        def substep(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-            start, worst = carry
+        # Such a tableau ends with the slope that the next step starts with.
+        reuses = step is _run_tableau and self.solver.tableau.fsal and not isinstance(rhs, Rooted)  # pyright: ignore
+
+        def substep(carry: tuple[Array, Any, Array], _: None) -> tuple[tuple[Array, Any, Array], None]:
+            start, slope, worst = carry
             if isinstance(rhs, Rooted):
                 end, error, motion = _step_within_domain(lambda f: step(self.solver, f, start, h), rhs, start, v, h)
+            elif reuses:
+                end, error, motion, slope = _run_stages(self.solver, lambda x: rhs(x, v), start, h, slope)
             else:
                 end, error, motion = step(self.solver, lambda x: rhs(x, v), start, h)
             # Motion counts most, so that a large constant part (a temperature in kelvin) does not hide the error.
-            allowed = self.tolerance * (10 * motion + jnp.abs(start) + 0.1 * stated(scale))
-            excess = jax.lax.stop_gradient(jnp.abs(error) - allowed)
-            return (end, jnp.where(excess > worst, excess, worst)), None
+            with fusible():
+                excess = jax.lax.stop_gradient(jnp.abs(error) + -self.tolerance * (jnp.abs(start) + 10 * motion))
+            return (end, slope, jnp.where(excess > worst, excess, worst)), None
 
-        start = x, jnp.zeros_like(x)
-        end, excess = (
+        start = x, rhs(x, v) if reuses else None, jnp.zeros_like(x)
+        end, _, excess = (
             substep(start, None) if self.substeps == 1 else jax.lax.scan(substep, start, length=self.substeps)
         )[0]
 
@@ -105,7 +110,7 @@ class FixedStep(AbstractStepper):
         def is_negligible() -> Array:
             """A state that is only beginning to move, or has come to rest at zero, is no measure of its own error."""
             heading, rounding = outlook(checked, *point, self.dt)
-            return jnp.all(excess <= self.tolerance * jnp.abs(heading) + rounding)
+            return jnp.all(excess <= self.tolerance * (0.1 * stated(scale) + jnp.abs(heading)) + rounding)
 
         return Transition(end, jax.lax.cond(jnp.any(excess > 0), is_negligible, lambda: jnp.array(True)))
 
@@ -153,7 +158,14 @@ def _step_within_domain(step: Callable[..., Any], rhs: Rooted, x: Array, v: Arra
 
 
 def _run_tableau(solver: Any, f: Callable[[Array], Array], x: Array, h: float) -> tuple[Array, Array, Array]:
-    """One Runge–Kutta step, its error estimate and the size of its motion.
+    """One Runge–Kutta step, its error estimate and the size of its motion."""
+    return _run_stages(solver, f, x, h, f(x))[:3]
+
+
+def _run_stages(
+    solver: Any, f: Callable[[Array], Array], x: Array, h: float, slope: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The same from the `slope` at x, with the last stage's slope too.
 
     Written out from the tableau because `diffeqsolve` cannot be differentiated twice at this cost.
     """
@@ -166,13 +178,14 @@ def _run_tableau(solver: Any, f: Callable[[Array], Array], x: Array, h: float) -
                     start = start + float(h * weight) * slope
         return start
 
-    slopes, stage = [f(x)], x
+    slopes, stage = [slope], x
     for weights in tableau.a_lower:
         stage = combine(x, weights)
         slopes.append(f(stage))
     end = stage if tableau.ssal else combine(x, tableau.b_sol)
-    motion = h * jnp.maximum(jnp.abs(slopes[0]), jnp.abs(slopes[-1]))
-    return end, combine(jnp.zeros_like(x), tableau.b_error), motion
+    first, last = jnp.abs(slopes[0]), jnp.abs(slopes[-1])
+    motion = h * jnp.where(first > last, first, last)  # quicker than `maximum`, which must look for NaN
+    return end, combine(jnp.zeros_like(x), tableau.b_error), motion, slopes[-1]
 
 
 def _step_twice(solver: Any, f: Callable[[Array], Array], x: Array, h: float) -> tuple[Array, Array, Array]:

@@ -194,9 +194,9 @@ class Code:
         """End the present block with a jump, and open another."""
         self.lines += [f"br label %{target}", f"{following}:"]
 
-    def continue_if(self, condition: str, otherwise: str) -> None:
-        label = self.label()
-        self.lines += [f"br i1 {condition}, label %{label}, label %{otherwise}", f"{label}:"]
+    def continue_if(self, condition: str, otherwise: str, rarely: bool = False) -> None:
+        label, weights = self.label(), ', !prof !{!"branch_weights", i32 1, i32 200}' * rarely
+        self.lines += [f"br i1 {condition}, label %{label}, label %{otherwise}{weights}", f"{label}:"]
 
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:

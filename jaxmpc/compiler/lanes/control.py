@@ -37,7 +37,8 @@ def _cond(code: Arrays, equation: Equation, index: np.ndarray, *operands: np.nda
     for number, branch in enumerate(branches):
         taken = code.binary("and", BOOL, code.active, code.binary("eq", kind, which, code.constant(number, kind)))
         after = code.label()
-        code.continue_if(code.any_lane(taken), after)
+        # Work that stands against doing nothing is taken for a remedy, so that its spills stay off the usual path.
+        code.continue_if(code.any_lane(taken), after, rarely=bool(branch.eqns) and not all(b.eqns for b in branches))
         with code.scope():
             code.active = taken if code.width > 1 else code.true
             for slots, nodes, variable in zip(

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmpc.numerics.linalg import diagonal, diagonal_matrix, solve, solve_psd, symmetrize
 
-_PASSES = 5
+_PASSES = 9  # the more there are, the less is lost when rounding spoils one
 
 
 class RiccatiSolution(NamedTuple):

@@ -237,6 +237,7 @@ def check_random_program(seed, n, depth, steps):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_random_programs_with_low_thresholds(monkeypatch, seed):
     lower_thresholds(monkeypatch, seed)
     check_random_program(seed, n=3 + seed % 3, depth=2, steps=4)

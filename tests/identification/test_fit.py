@@ -91,6 +91,7 @@ def test_a_filter_reaches_the_maximum_of_the_joint_gaussian_density(kind):
     ],
     ids=["white noise", "coloured noise", "filter"],
 )
+@pytest.mark.slow
 def test_intervals_cover_the_truth_95_percent_of_the_time(start, noise, truth):
     truth, hits = truth | {"a": 0.8, "b": 2.0}, []
     for seed in range(200):

@@ -44,6 +44,7 @@ def run_of(vector, solver):
 
 
 @pytest.mark.parametrize("solver", ["active_set", "qpax"])
+@pytest.mark.slow
 def test_every_number_in_reverse_and_forward_mode(solver):
     def cost(vector):
         run = run_of(vector, solver)
@@ -77,6 +78,7 @@ def test_a_function_may_close_over_what_is_differentiated():
     assert jax.grad(cost)(1.2) == pytest.approx(float(expected), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_reverse_mode_stores_little_more_than_the_state_of_each_sample():
     def memory(steps):
         return (

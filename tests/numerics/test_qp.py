@@ -92,6 +92,7 @@ def test_infeasible_exactly_when_daqp_says_so(solver):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("kind", ["plain", "duplicate"])
+@pytest.mark.slow
 def test_soft_rows_match_slack_variables(solver, kind):
     rng, soft = np.random.default_rng(3), 10
     for _ in range(TRIALS):
@@ -156,6 +157,7 @@ def test_infinite_limit_case(solver):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.slow
 def test_derivatives_of_every_datum(solver):
     rng = np.random.default_rng(6)
     qp = random_problem(rng)._replace(price=np.full(8, 0.7))

@@ -118,6 +118,7 @@ def test_metrics_match_their_definitions(setpoint):
     assert study.worst("iae") == np.argmax(expected["iae[x]"])
 
 
+@pytest.mark.slow
 def test_a_diverging_plant_does_not_spoil_the_gradient_of_a_study():
     def cost(move_weight, plants):
         study = jm.monte_carlo(CONTROLLER.replace(move_weight=move_weight), plants, QUIET)

@@ -42,7 +42,9 @@ def launch(*arguments):
     return subprocess.Popen(command, env=ENVIRONMENT, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
 
 
-@pytest.mark.parametrize("processes", [1, 2], ids=["three devices", "two processes on loopback"])
+@pytest.mark.parametrize(
+    "processes", [1, pytest.param(2, marks=pytest.mark.slow)], ids=["three devices", "two processes on loopback"]
+)
 def test_sharding_changes_no_result(processes, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

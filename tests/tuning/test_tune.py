@@ -39,6 +39,7 @@ def headbox_grid():
 
 
 @pytest.mark.parametrize("start", [(3, 0.2), (30, 0.02), (0.3, 2), (30, 2), (0.3, 0.02)])
+@pytest.mark.slow
 def test_headbox_lands_within_one_per_cent_of_a_dense_grid(headbox_grid, start):
     (plants, best), scenario = headbox_grid, headbox.tuning_scenario
     tuned = jm.tune(PAPER.replace(process_cov=start[0], move_weight=start[1]), plants, scenario)
@@ -61,6 +62,7 @@ def best_by_scipy(aggregate):
     [{}, {"batch_size": 12}, {"optimizer": optax.adam(0.2), "steps": 80}, {"optimizer": optax.lbfgs(), "steps": 15}],
     ids=["default", "minibatches", "adam", "lbfgs"],
 )
+@pytest.mark.slow
 def test_every_optimizer_reaches_the_optimum(options):
     tuned = jm.tune(CONTROLLER, PLANTS, NOISY, **options)
     assert costs(tuned.controller, PLANTS, NOISY, 24).mean() < 1.01 * best_by_scipy(np.mean)
@@ -105,6 +107,7 @@ def test_a_plant_that_always_diverges_changes_nothing_and_is_counted():
     assert tuned.values == pytest.approx(clean.values, rel=0.1)
 
 
+@pytest.mark.slow
 def test_losing_a_plant_never_looks_good():
     plants = jm.perturb(MODEL, samples={"b": [0.4] * 22 + [3.0] + [0.4] * 8})
     scenario = jm.Scenario(30, 1.0, measurement_noise=0.1, divergence_limit=5.0)
@@ -137,6 +140,7 @@ def fully_tuned():
     return controller, jm.tune(controller, jm.perturb(model, KEY, 16), scenario, tunables, steps=25)
 
 
+@pytest.mark.slow
 def test_a_full_covariance_learns_the_correlation_and_stays_definite(fully_tuned):
     _, tuned = fully_tuned
     assert tuned.history["process_cov[q,p]"].iloc[-1] < -0.5  # the upset pushes the outputs opposite ways

@@ -61,6 +61,7 @@ def test_fedbatch_matches_ipopt(name, x):
     np.testing.assert_allclose((u - first) / [32.4, 9000], 0, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_klatt_engell_matches_ipopt():
     model = klatt_engell.model
     u, info = first_step(jm.FullState(model), klatt_engell.multi_stage, model.x0, setpoint={"cB": 0.6})

@@ -17,7 +17,6 @@ BUDGET = 800  # evaluations for each rival
 PICTURE = harness.HERE.parent / "jaxmpc-results" / "tuning-benchmark.png"
 SIDES = {
     "auto": "**`tune`**",
-    "forward": '`tune`, `derivatives="forward"`',
     "reverse": '`tune`, `derivatives="reverse"`',
     "nelder-mead": "Nelder–Mead",
     "cma": "CMA-ES",

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmpc.numerics.linalg import diagonal, diagonal_matrix, solve, solve_psd, symmetrize
 
-_PASSES = 9  # the more there are, the less is lost when rounding spoils one
+_PASSES = 8  # the more there are, the less is lost when rounding spoils one
 
 
 class RiccatiSolution(NamedTuple):
@@ -93,7 +93,9 @@ def _solve(a: Array, b: Array, q: Array, r: Array, s: Array) -> tuple[Float[Arra
     def settle(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         start, was_sound, _, passes = carry
         floor = jnp.where(passes == 0, size, jnp.abs(diagonal(start)) + tolerance**0.5 * size)
-        most = jax.lax.div((passes + 1) * _most_doublings(a.dtype), jnp.int32(_PASSES))
+        # The last pass leaps, since from a start beyond 1 / tolerance an X that grows for ever would seem to rest.
+        share = passes + jnp.where(passes == _PASSES - 1, jnp.int32(2), jnp.int32(1))
+        most = jax.lax.div(share * _most_doublings(a.dtype), jnp.int32(_PASSES + 1))
         x, growth, moving = _double(start, floor, (a, b, q, r, s), tolerance, most)
         sound = jnp.all(jnp.isfinite(x)) & jnp.all(growth <= 2 * tolerance * (jnp.abs(diagonal(x)) + size))
         # Rounding can spoil a long pass over such a mode. The one before stands if X had stopped growing by then.

@@ -121,7 +121,7 @@ class AbstractTrackingMPC(AbstractPlanner):
         weights, eps = self._weights, float(jnp.finfo(self.move_weight.dtype).eps)
         free = weights.moves == 0 if weights.inputs is None else (weights.moves == 0) & (weights.inputs == 0)
         spare = jnp.sum(free) > jnp.sum(self.tracking_weight > 0)
-        return jnp.where(spare, eps**0.6, jnp.where(jnp.any(free), 10 * n * eps, 0))
+        return jnp.where(spare, eps**0.6, jnp.where(jnp.any(free) & (n > 1), 10 * n * eps, 0))
 
     def _gradient(self, prediction: Prediction, request: Request) -> Float[Array, "n"]:
         """Of half of eq. 54, at v = 0."""

@@ -78,7 +78,8 @@ def free_response(
 
     found = dynamics.scan(step, (jnp.zeros_like(push[0]), held[0]), (feedback and feedback.gain, push))
     inputs, moves = (held, held) if feedback is None else (found.inputs, found.moves)
-    return Response(found.states, outputs + found.outputs, inputs, at_moves(moves, offsets))
+    seen = (dynamics.c @ found.states[..., None])[..., 0]  # after the scan, as in `forced_response`
+    return Response(found.states, outputs + seen, inputs, at_moves(moves, offsets))
 
 
 def forced_response(dynamics: Dynamics, feedback: Feedback | None, offsets: tuple[int, ...], horizon: int) -> Response:
@@ -97,7 +98,8 @@ def forced_response(dynamics: Dynamics, feedback: Feedback | None, offsets: tupl
         states, outputs = _delayed(steps, offsets), _delayed(dynamics.c @ steps, offsets)
     else:
         rest = (jnp.zeros((n, len(owner)), dtype), jnp.zeros((m, len(owner)), dtype))
-        states, outputs, inputs, moves = dynamics.scan(step, rest, (feedback, move_numbers(offsets, horizon)))
+        states, _, inputs, moves = dynamics.scan(step, rest, (feedback, move_numbers(offsets, horizon)))
+        outputs = dynamics.c @ states  # after the scan: jax 0.10 cannot transpose one whose result has no cotangent
         if feedback is not None:
             return Response(states, outputs, inputs, at_moves(moves, offsets))
     made = np.kron(np.arange(horizon)[:, None] >= np.array(offsets), np.eye(m)).reshape(horizon, m, -1)

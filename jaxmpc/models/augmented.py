@@ -42,6 +42,7 @@ class AugmentedModel(AbstractModel):
     measured_disturbances = _of_process("measured_disturbances")
     unmeasured_outputs = _of_process("unmeasured_outputs")
     units = _of_process("units")
+    periods = _of_process("periods")
     dt = _of_process("dt")
     params = _of_process("params")
     u0 = _of_process("u0")

@@ -14,6 +14,7 @@ from jaxmpc.compiler.frozen import is_argument
 from jaxmpc.models import labels, signals
 from jaxmpc.models.integration import AbstractStepper, Transition
 from jaxmpc.models.params_tree import FixedParams, like_params, parameter_name, split_params
+from jaxmpc.models.periodic import Periods, shortest
 from jaxmpc.models.signals import Names, PerSignal
 from jaxmpc.support.pytrees import is_traced, with_fields
 
@@ -50,6 +51,7 @@ class AbstractModel(eqx.Module):
     measured_disturbances: eqx.AbstractVar[Names]
     unmeasured_outputs: eqx.AbstractVar[Names]
     units: eqx.AbstractVar[tuple[tuple[str, str], ...]]
+    periods: eqx.AbstractVar[Periods]
     dt: eqx.AbstractVar[float]
     params: eqx.AbstractVar[PyTree]
     x0: eqx.AbstractVar[Float[Array, "x"]]
@@ -106,6 +108,18 @@ class AbstractModel(eqx.Module):
         """The outputs that have a sensor."""
         return signals.pick(self.observe(x, d), map(self.outputs.index, self.measured_outputs))
 
+    def state_difference(self, a: Float[Array, "*k x"], b: Float[Array, "*k x"]) -> Float[Array, "*k x"]:
+        """a − b, the short way round for periodic states."""
+        return shortest(a - b, self.periods, self.states)
+
+    def output_difference(self, a: Float[Array, "*k y"], b: Float[Array, "*k y"]) -> Float[Array, "*k y"]:
+        """a − b, the short way round for periodic outputs."""
+        return shortest(a - b, self.periods, self.outputs)
+
+    def measured_difference(self, a: Float[Array, "*k m"], b: Float[Array, "*k m"]) -> Float[Array, "*k m"]:
+        """The same for the outputs that have a sensor."""
+        return shortest(a - b, self.periods, self.measured_outputs)
+
     def label(self, name: str) -> str:
         """A signal's name with its unit, for an axis. The time axis is called "time"."""
         unit = dict(self.units).get(name)
@@ -122,6 +136,7 @@ class AbstractProcess(AbstractModel):
     measured_disturbances: Names = eqx.field(static=True)
     unmeasured_outputs: Names = eqx.field(static=True)
     units: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    periods: Periods = eqx.field(static=True)
     dt: float = eqx.field(static=True)
     stepper: AbstractStepper = eqx.field(static=True)
     param_shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # of one plant

@@ -89,6 +89,7 @@ class LinearModel(AbstractProcess):
         self._name_signals(names[0], names[1], names[2], names[3], measured_disturbances, unmeasured_outputs)
         self._set_operating_point(x0, u0, d0)
         self._set_measures(dt, scales, units)
+        self.periods = ()
         self.form, self.stepper, self.sampled = "continuous" if continuous else "discrete", Discrete(), None
         self.channels = None
         self.drift = None if drift is None else signals.finite_vector(drift, self.states, "drift")

@@ -17,6 +17,7 @@ from jaxmpc.models.choosing import Speed, choose_stepper, measure_speed
 from jaxmpc.models.functions import as_vector, freeze, require_one_each
 from jaxmpc.models.integration import Discrete
 from jaxmpc.models.params_tree import as_params, whole_places, with_fewest
+from jaxmpc.models.periodic import as_periods
 from jaxmpc.models.signals import PerSignal
 from jaxmpc.numerics.roots import with_finite_slopes
 from jaxmpc.support.pytrees import with_fields
@@ -94,6 +95,8 @@ class Model(AbstractFunctionModel):
         x0, u0, d0: The operating point, zeros by default. Plants and estimators start there.
         scales: Each signal's typical range, by name. Weights act on errors divided by it.
         units: Each signal's unit, and that of "time", for plots.
+        periodic: The period of each state or output that comes round, such as ``{"heading": 360}``. Its innovations
+            and tracking errors are taken the short way.
         solver: "stiff", an L-stable method that halves a step until it is accurate, or a diffrax solver, of which an
             implicit one adapts its step. By default `Tsit5()`, or "stiff" if that would need over 64 steps.
         substeps: Equal steps in a sample. By default, enough for the fastest mode at the operating point, up to 64,
@@ -122,6 +125,7 @@ class Model(AbstractFunctionModel):
         d0: PerSignal | None = None,
         scales: Mapping[str, Any] | None = None,
         units: Mapping[str, str] | None = None,
+        periodic: Mapping[str, float] | None = None,
         solver: diffrax.AbstractSolver | Literal["stiff"] | None = None,
         substeps: int | None = None,
         adaptive: bool = False,
@@ -133,6 +137,7 @@ class Model(AbstractFunctionModel):
         self._name_signals(states, inputs, named, disturbances, measured_disturbances, unmeasured_outputs)
         self._set_operating_point(x0, u0, d0)
         self._set_measures(dt, scales, units)
+        self.periods = as_periods(periodic, self.states, self.outputs, same=output is None)
         self._check_functions("dynamics")
         at_rest = functools.partial(self._speed_at, self.x0, self.u0, self.d0)
         self.stepper = choose_stepper(self.dt, solver, substeps, adaptive, tolerance, max_steps, at_rest)
@@ -162,6 +167,7 @@ class DiscreteModel(AbstractFunctionModel):
         d0: PerSignal | None = None,
         scales: Mapping[str, Any] | None = None,
         units: Mapping[str, str] | None = None,
+        periodic: Mapping[str, float] | None = None,
     ) -> None:
         self.stepper = Discrete()
         self._set_functions("step", step, output, params, states, inputs, disturbances)
@@ -169,4 +175,5 @@ class DiscreteModel(AbstractFunctionModel):
         self._name_signals(states, inputs, named, disturbances, measured_disturbances, unmeasured_outputs)
         self._set_operating_point(x0, u0, d0)
         self._set_measures(dt, scales, units)
+        self.periods = as_periods(periodic, self.states, self.outputs, same=output is None)
         self._check_functions("step")

@@ -13,6 +13,10 @@ MOST_UNROLLED = 400
 
 
 class Arrays(Scalars):
+    @property
+    def most_unrolled(self) -> int:
+        return MOST_UNROLLED
+
     def constants_of(self, values: np.ndarray, dtype: np.dtype) -> np.ndarray:
         values = np.asarray(values, dtype)
         distinct, where = np.unique(values.view(f"u{dtype.itemsize}"), return_inverse=True)
@@ -35,7 +39,7 @@ class Arrays(Scalars):
 
     def is_few(self, count: int) -> bool:
         """Whether so many single operations are unrolled."""
-        return count <= MOST_UNROLLED // 4
+        return count <= self.most_unrolled // 4
 
     def each_row(
         self,
@@ -46,7 +50,7 @@ class Arrays(Scalars):
         work: np.ndarray | None = None,
     ) -> np.ndarray:
         """`function(*row)` for each row of nodes. `work` is the number of operations that each takes, if not one."""
-        most = MOST_UNROLLED // 4 if work is None or work.max(initial=0) <= 1 else MOST_UNROLLED
+        most = self.most_unrolled // (4 if work is None or work.max(initial=0) <= 1 else 1)
         if (len(rows) if work is None else work.sum()) <= most:
             return np.array([function(*row) for row in rows.tolist()], dtype=np.int64)
         work = np.ones(len(rows)) if work is None else work
@@ -126,7 +130,7 @@ class Arrays(Scalars):
         # A register costs a store either way, unless it is written many times.
         registers = (nodes < 0) & ~is_constant(nodes)
         direct = registers if 2 * len(np.unique(nodes[registers])) >= registers.sum() else np.zeros_like(registers)
-        direct = direct | (np.sum(~direct) <= MOST_UNROLLED // 4)
+        direct = direct | self.is_few(int(np.sum(~direct)))
         for slot, node in zip(slots[direct].tolist(), nodes[direct].tolist(), strict=True):
             write(self.load(self.address(node, out_of), dtype) if node >= 0 else node, self.address(slot, into))
         if direct.all():

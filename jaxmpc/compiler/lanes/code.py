@@ -13,7 +13,7 @@ each time its block runs, so a node always stands for one value. The rules that 
 import contextlib
 import re
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -206,6 +206,24 @@ class Code:
         while len(self.known) > count:
             self.known.popitem()
         self.active = active
+
+    @contextlib.contextmanager
+    def when(self, mask: Node, rarely: bool = False) -> Iterator[None]:
+        """A block that runs if any lane of `mask` is set."""
+        after = self.label()
+        self.continue_if(self.any_lane(mask), after, rarely)
+        with self.scope():
+            yield
+        self.begin(after)
+
+    @contextlib.contextmanager
+    def loop(self) -> Iterator[Callable[[Node], None]]:
+        """A block that repeats. Yields the function that leaves it, unless some lane of a mask is set."""
+        head, after = self.label(), self.label()
+        self.begin(head)
+        with self.scope():
+            yield lambda mask: self.continue_if(self.any_lane(mask), after)
+        self.jump(head, after)
 
     @contextlib.contextmanager
     def overwriting(self, slots: np.ndarray) -> Iterator[None]:

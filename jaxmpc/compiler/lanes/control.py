@@ -36,16 +36,13 @@ def _cond(code: Arrays, equation: Equation, index: np.ndarray, *operands: np.nda
     results = [code.allocate(math.prod(shape_of(v))).reshape(shape_of(v)) for v in equation.outvars]
     for number, branch in enumerate(branches):
         taken = code.binary("and", BOOL, code.active, code.binary("eq", kind, which, code.constant(number, kind)))
-        after = code.label()
         # Work that stands against doing nothing is taken for a remedy, so that its spills stay off the usual path.
-        code.continue_if(code.any_lane(taken), after, rarely=bool(branch.eqns) and not all(b.eqns for b in branches))
-        with code.scope():
+        with code.when(taken, rarely=bool(branch.eqns) and not all(b.eqns for b in branches)):
             code.active = taken if code.width > 1 else code.true
             for slots, nodes, variable in zip(
                 results, interpret(code, branch, operands), equation.outvars, strict=True
             ):
                 code.copy(slots, nodes, dtype_of(variable), code.active if number else None)
-        code.begin(after)
     return results
 
 
@@ -55,15 +52,13 @@ def _while(code: Arrays, equation: Equation, *operands: np.ndarray) -> list[np.n
     tested, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     with code.entrance():
         carry = [code.fresh_copy(nodes, dtype) for nodes, dtype in zip(operands[fixed:], dtypes, strict=True)]
-        head, after = code.label(), code.label()
-        code.begin(head)
-        with code.scope():
+        with code.loop() as go_on_if:
             (tests,) = interpret(code, params["cond_jaxpr"], [*operands[:tested], *carry])
             going = functools.reduce(functools.partial(code.binary, "or", BOOL), tests.ravel().tolist(), code.false)
             going = code.binary("and", BOOL, code.active, going)
             if going >= 0:  # it may be a slot of the carry, which changes while it serves as the mask
                 going = code.load(code.address(going), BOOL)
-            code.continue_if(code.any_lane(going), after)
+            go_on_if(going)
             code.active = going if code.width > 1 else code.true
             body = (params["body_jaxpr"], [*operands[tested:fixed], *carry])
             if tests.size <= 1:
@@ -74,7 +69,6 @@ def _while(code: Arrays, equation: Equation, *operands: np.ndarray) -> list[np.n
                     for new, old, dtype in zip(interpret(code, *body), carry, dtypes, strict=True)
                 ]
             update(code, carry, results, dtypes, code.active)
-        code.jump(head, after)
     return carry
 
 

@@ -62,12 +62,7 @@ class Scalars(Code):
             a, b = b, a
         if (simpler := self._simplify(name, dtype, a, b)) is not None:
             return simpler
-        key = (name, a, b)
-        if key not in self.known:
-            self.known[key] = self.define(
-                f"{row[_COLUMN[dtype.kind]]} {self._operand(a, dtype)}, {self.text(b, dtype)}"
-            )
-        return self.known[key]
+        return self._reused(name, dtype, BOOL if name in _COMPARISONS else dtype, a, b)
 
     def multiply_add(self, dtype: np.dtype, a: Node, b: Node, rest: Node) -> Node:
         """a b + rest, with one rounding. Deciding this here, not in LLVM, gives every kernel the same bits."""
@@ -77,29 +72,25 @@ class Scalars(Code):
             return self.constant(_fused(*map(float, (*fixed, self.value(rest)))), dtype)
         if dtype.kind != "f" or len(fixed) == 2 or 0 in fixed or 1 in fixed or self.equals(rest, 0):
             return self.binary("add", dtype, rest, self.binary("mul", dtype, a, b))
-        texts = (self.text(node, dtype) for node in (a, b, rest))
-        return self._once(("fused", a, b, rest), lambda: self._intrinsic_call("fmuladd", dtype, *texts))
+        return self._reused("fmuladd", dtype, dtype, a, b, rest)
 
     def opaque(self, dtype: np.dtype, a: Node) -> Node:
         """The same value, which no simplification will recognize."""
-        return self._once(("opaque", a), lambda: f"bitcast {self._operand(a, dtype)} to {self.type(dtype)}")
+        return self._reused("bits", dtype, dtype, a)
 
     def select(self, dtype: np.dtype, condition: Node, a: Node, b: Node) -> Node:
         if is_constant(condition) or a == b:
             return a if condition == self.true else b
         if dtype == BOOL and (b == self.false or a == self.true):
             return self.binary("and", BOOL, condition, a) if b == self.false else self.binary("or", BOOL, condition, b)
-        return self._once(
-            ("select", condition, a, b),
-            lambda: f"select {self._operand(condition, BOOL)}, {self._operand(a, dtype)}, {self._operand(b, dtype)}",
-        )
+        return self._reused("select", dtype, dtype, condition, a, b)
 
     def negate(self, dtype: np.dtype, a: Node) -> Node:
         if dtype.kind != "f":
             return self.binary("sub", dtype, self.constant(0, dtype), a)
         if is_constant(a):
             return self.constant(-self.value(a), dtype)
-        return self._once(("neg", a), lambda: f"fneg {self._operand(a, dtype)}")
+        return self._reused("neg", dtype, dtype, a)
 
     def invert(self, dtype: np.dtype, a: Node) -> Node:
         return self.binary("xor", dtype, a, self.constant(~dtype.type(0), dtype))
@@ -119,7 +110,7 @@ class Scalars(Code):
     def intrinsic(self, name: str, dtype: np.dtype, a: Node) -> Node:
         if is_constant(a):
             return self.constant(_INTRINSICS[name](self.value(a)), dtype)
-        return self._once((name, a), lambda: self._intrinsic_call(name, dtype, self.text(a, dtype)))
+        return self._reused(name, dtype, dtype, a)
 
     def convert(self, source: np.dtype, target: np.dtype, a: Node) -> Node:
         if source == target:
@@ -131,23 +122,27 @@ class Scalars(Code):
         saturates = source.kind == "f" and target.kind != "f"
         if is_constant(a) and (not saturates or 0 <= self.value(a) < 127):
             return self.constant(self.value(a).astype(target), target)
-        if saturates:  # as in XLA, where NaN becomes 0
-            name = f"llvm.fpto{'s' if target.kind == 'i' else 'u'}i.sat.{self._suffix(target)}.{self._suffix(source)}"
-            return self._once((target, a), lambda: self.call(name, self.type(target), self._pair(a, source)))
-        widens = target.itemsize > source.itemsize
-        if target.kind == "f":
-            cast = {"f": "fpext" if widens else "fptrunc", "i": "sitofp", "u": "uitofp"}[source.kind]
-        elif widens:
-            cast = "sext" if source.kind == "i" else "zext"
-        else:
-            cast = "trunc" if target.itemsize < source.itemsize else "bitcast"
-        return self._once((target, a), lambda: f"{cast} {self._operand(a, source)} to {self.type(target)}")
+        return self._reused("convert", source, target, a)
 
     def reinterpret(self, source: np.dtype, target: np.dtype, a: Node) -> Node:
         """The same bits, as another type of the same size."""
         if is_constant(a) and not np.isnan(value := self.value(a).view(target)):  # a NaN's text loses bits
             return self.constant(value, target)
-        return self._once(("bits", target, a), lambda: f"bitcast {self._operand(a, source)} to {self.type(target)}")
+        return self._reused("bits", source, target, a)
+
+    def operation(self, name: str, dtype: np.dtype, result: np.dtype, *operands: Node) -> Node:
+        """Emit what could not be simplified. A "select" has its condition first, and all else is of `dtype`."""
+        if name == "select":
+            kinds = (BOOL, dtype, dtype)
+            return self.define(f"select {', '.join(map(self._operand, operands, kinds))}")
+        if name == "convert":
+            return self.define(self._conversion(dtype, result, *operands))
+        vector, texts = self.type(dtype), [self.text(node, dtype) for node in operands]
+        if row := _BINARY.get(name) or _COMPARISONS.get(name):
+            return self.define(f"{row[_COLUMN[dtype.kind]]} {vector} {texts[0]}, {texts[1]}")
+        if name == "bits":
+            return self.define(f"bitcast {vector} {texts[0]} to {self.type(result)}")
+        return self.define(f"fneg {vector} {texts[0]}" if name == "neg" else self._intrinsic_call(name, dtype, *texts))
 
     def fetch(self, dtype: np.dtype, slot: Node) -> Node:
         """Load from a slot that differs from lane to lane."""
@@ -229,6 +224,25 @@ class Scalars(Code):
         elif name == "div" and dtype.kind == "f" and self.equals(a, 0):
             return a
         return None
+
+    def _reused(self, name: str, dtype: np.dtype, result: np.dtype, *operands: Node) -> Node:
+        key = (name, result, *operands)
+        if key not in self.known:
+            self.known[key] = self.operation(name, dtype, result, *operands)
+        return self.known[key]
+
+    def _conversion(self, source: np.dtype, target: np.dtype, a: Node) -> str:
+        if source.kind == "f" and target.kind != "f":  # it saturates as in XLA, where NaN becomes 0
+            name = f"llvm.fpto{'s' if target.kind == 'i' else 'u'}i.sat.{self._suffix(target)}.{self._suffix(source)}"
+            return self.call(name, self.type(target), self._pair(a, source))
+        widens = target.itemsize > source.itemsize
+        if target.kind == "f":
+            cast = {"f": "fpext" if widens else "fptrunc", "i": "sitofp", "u": "uitofp"}[source.kind]
+        elif widens:
+            cast = "sext" if source.kind == "i" else "zext"
+        else:
+            cast = "trunc" if target.itemsize < source.itemsize else "bitcast"
+        return f"{cast} {self._operand(a, source)} to {self.type(target)}"
 
     def _once(self, key: tuple[Any, ...], instruction: Callable[[], str]) -> Node:
         if key not in self.known:

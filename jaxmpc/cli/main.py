@@ -1,6 +1,7 @@
 """`jaxmpc COMMAND`: parse the arguments, set JAX up, and turn errors into messages."""
 
 import argparse
+import atexit
 import gc
 import importlib
 import os
@@ -59,6 +60,7 @@ def _set_up() -> None:
 
     importlib.import_module("jaxmpc.plots")  # which gives results their `plot`
     gc.set_threshold(100_000, 50, 100)  # tracing makes millions of objects, and next to no cycles
+    atexit.register(gc.freeze)  # so that the interpreter does not search them all once more as it ends
     os.environ.setdefault("MPLBACKEND", "Agg")
     jax.config.update("jax_enable_x64", True)
     chosen = jax.config.values["jax_compilation_cache_dir"]

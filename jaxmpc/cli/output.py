@@ -1,5 +1,6 @@
 """Write a command's files."""
 
+import importlib
 import itertools
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,6 +10,12 @@ from jaxmpc.plots.style import png_of
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+
+def import_writers() -> None:
+    """What tables and pictures need, which takes two seconds to load."""
+    for name in ("pandas", "matplotlib.pyplot", "matplotlib.backends.backend_agg", "scipy.special"):
+        importlib.import_module(name)
 
 
 def output_folder(chosen: Path | None, name: str) -> Path:

@@ -11,9 +11,10 @@ from collections.abc import Mapping
 import jax
 
 from jaxmpc.cli.options.study import PLANTS
-from jaxmpc.cli.output import output_folder, write_csv, write_figure
+from jaxmpc.cli.output import import_writers, output_folder, write_csv, write_figure
 from jaxmpc.cli.reporting import failures_untold, finish_report
 from jaxmpc.cli.stored import StoredProcess
+from jaxmpc.compiler.meanwhile import meanwhile
 from jaxmpc.plots import plot_studies
 from jaxmpc.plots.report.report import Report
 from jaxmpc.studies.findings import failure_findings, findings
@@ -23,8 +24,6 @@ from jaxmpc.studies.summary import Summary, side_by_side
 
 
 def run(arguments: argparse.Namespace) -> None:
-    import pandas as pd
-
     with contextlib.redirect_stdout(sys.stderr):  # whatever the user's file prints must not spoil the JSON
         process = StoredProcess(arguments.process, arguments.fit, arguments.tuning, arguments.controller, compare=True)
         controllers, scenario = process.controllers, process.scenario
@@ -36,8 +35,10 @@ def run(arguments: argparse.Namespace) -> None:
             "metrics": process.optional("metrics"),
             "keep_runs": process.optional("keep_runs", False),
         }
-        with failures_untold():
+        with meanwhile(import_writers), failures_untold():
             studies = {name: monte_carlo(each, plants, scenario, **options) for name, each in controllers.items()}
+
+    import pandas as pd
 
     summaries = {name: study.summary() for name, study in studies.items()}
     if arguments.json:

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import functools
 import json
 import sys
 import warnings
@@ -10,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from jaxmpc.cli.options.tune import PLANTS
-from jaxmpc.cli.output import output_folder, write_csv, write_figure
+from jaxmpc.cli.output import import_writers, output_folder, write_csv, write_figure
 from jaxmpc.cli.process import Process
 from jaxmpc.cli.reporting import failures_untold, finish_report
 from jaxmpc.cli.stored import StoredProcess
+from jaxmpc.compiler.meanwhile import meanwhile
 from jaxmpc.models import signals
 from jaxmpc.plots import plot_studies
 from jaxmpc.plots.report.report import Report
@@ -39,14 +41,14 @@ def run(arguments: argparse.Namespace) -> None:
             "aggregate": arguments.aggregate,
             "steps": arguments.steps,
         }
-        with warnings.catch_warnings():
+        with meanwhile(import_writers), warnings.catch_warnings():
             if not arguments.json:  # the verdict is printed below
                 warnings.filterwarnings("ignore", ".* unseen runs the cost went")
             tuned = tune(controllers[name], plants, scenario, tunables, **options)
         tuned.save(folder / "tuning.json")
         files = [folder / "tuning.json", write_csv(tuned.history.reset_index(), folder / "history.csv")]
-        files.append(write_figure(tuned.plot(), folder / "tuning.png"))
-        with failures_untold():
+        files.append(folder / "tuning.png")
+        with meanwhile(functools.partial(write_figure, tuned.plot(), files[-1])), failures_untold():
             page = Report(f"Tuning of {process.name}, {name}", tuned.studies(), tuned)
         files.append(write_figure(plot_studies(page.studies), folder / "before-after.png"))
         page.tuning_picture, page.fans = (file.read_bytes() for file in files[-2:])

@@ -15,6 +15,7 @@ from jaxmpc.compiler.lanes.expansion import expanded
 from jaxmpc.compiler.lanes.interpreter import dtype_of, interpret, shape_of
 from jaxmpc.compiler.lanes.native import compile_text, host, in_short_blocks, load_function
 from jaxmpc.compiler.lanes.origin import naming_the_source
+from jaxmpc.compiler.meanwhile import beside_chores
 
 
 def native_width() -> int:
@@ -125,7 +126,7 @@ class Kernel:
         for words, value in zip(constants, map(code.value, code.constant_slots), strict=True):
             words.view(stored_dtype(value.dtype))[:width] = -int(value) if value.dtype == BOOL else value
         return Translation(
-            native=np.frombuffer(compile_text(_module(code)), np.uint8),
+            native=np.frombuffer(beside_chores(compile_text, _module(code)), np.uint8),
             slots=np.array(code.slots),
             instructions=np.array(len(code.lines)),
             constant_slots=np.array(list(code.constant_slots.values()), int),

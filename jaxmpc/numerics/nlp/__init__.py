@@ -4,6 +4,7 @@ IPOPT and acados cannot be traced, so they can be neither batched nor differenti
 
     tree.py              the shape of the tree, and sweeps up and down it
     problem.py           the problem, its iterates and its solution
+    rows.py              the limits of one edge, and their prices
     riccati.py           the linear-quadratic problem on a tree
     newton.py            the Newton step of the barrier problem
     line_search.py       how much of the step to take

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmpc.numerics.nlp.line_search import Merit, empty_filter, moved, search
 from jaxmpc.numerics.nlp.newton import Step, newton_step
 from jaxmpc.numerics.nlp.problem import HARD, Barrier, Guess, Iterate, NLPSolution, Rows, TreeNLP, rounding
+from jaxmpc.numerics.nlp.rows import breaches, multipliers
 from jaxmpc.numerics.nlp.starting import barrier_unit, cost_size, first_iterate
 from jaxmpc.support.pytrees import select, with_fields
 
@@ -22,7 +23,7 @@ WARM = 0  # the guess with its multipliers, and a small μ
 RECENTRED = 1  # the last iterate, with a large μ
 PENALIZED = 2  # the same with every broken row paid for, and a μ to match the penalties
 RESTORED = 3  # the same with simulated states, so that every equation holds
-COLD = 4  # the state held at the root's
+COLD = 4  # the problem's own first guess
 RESTORED_AGAIN = 5
 ELSEWHERE = 6  # as COLD with another input, for a model that is not defined around the last one
 _MOST_DESCENTS = 8
@@ -60,7 +61,9 @@ def minimize(problem: TreeNLP, guess: Guess, tolerance: float, most: int, real_t
     tolerance, false = max(tolerance, 1000 * rounding(problem.root)), jnp.array(False)
     # Slightly off the cold input, which is often a point of symmetry where a maximum would pass for a solution.
     cold_u = jnp.broadcast_to(problem.u_cold + 1e-4 * problem.u_size, guess.u.shape)
-    cold = (jnp.broadcast_to(problem.root, guess.x.shape), jnp.clip(cold_u, *problem.u_range))
+    cold_x = jnp.broadcast_to(problem.root if problem.x_cold is None else problem.x_cold, guess.x.shape)
+    missing = False if problem.x_cold is None else jnp.isnan(cold_x)
+    cold = (jnp.where(missing, problem.root, cold_x), jnp.clip(cold_u, *problem.u_range))
     lower, upper = problem.u_range
     inward = jnp.where(upper - problem.u_cold >= problem.u_cold - lower, 0.5, -0.5) * problem.u_size
 
@@ -71,7 +74,9 @@ def minimize(problem: TreeNLP, guess: Guess, tolerance: float, most: int, real_t
         warm, simulated = start == WARM, (start == RESTORED) | (start == RESTORED_AGAIN)
         size, penalized = cost_size(problem, x, u), simulated | (start == PENALIZED)
         level = jnp.maximum(jnp.array(_LEVELS, x.dtype)[start], jnp.where(warm & real_time, guess.barrier, 0))
-        priced = with_fields(problem, price=problem.price + (emphasis - 1) * problem.relative_price * size)
+        price = jnp.maximum(problem.price + emphasis * problem.relative_price * size, 1e-12 * size)
+        priced = with_fields(problem, price=price)
+        simulated |= missing & (start == COLD)
         first = first_iterate(priced, last.guess._replace(x=x, u=u, barrier=level), size, warm, simulated, penalized)
         may_jam = (start < PENALIZED) | (search.count == 0)
 
@@ -80,7 +85,8 @@ def minimize(problem: TreeNLP, guess: Guess, tolerance: float, most: int, real_t
             return now.usable & ~now.converged & (now.iterations < most) & ~stalled
 
         end = _descend(problem, first, size, tolerance, last.iterations, goes_on)
-        found = NLPSolution(end.iterate, end.barrier, end.converged, end.usable, end.merit.accurate, end.iterations)
+        point = end.iterate, multipliers(problem, end.iterate.rows, problem.tree.share[:, None]), end.barrier
+        found = NLPSolution(*point, end.converged, end.usable, end.merit.accurate, end.iterations)
         # A limit whose price is left to the solver is to be kept if it can be. A higher price shows whether it can.
         breach, before = (_breach(problem, solution.iterate, tolerance) for solution in (found, last))
         in_vain = search.dearer & ~(end.converged & (breach < (1 - 100 * tolerance) * before))
@@ -98,16 +104,18 @@ def minimize(problem: TreeNLP, guess: Guess, tolerance: float, most: int, real_t
         return _Search(best, following, search.count + 1, jnp.where(dearer, _DEARER, 1) * emphasis, dearer, done)
 
     start, ones = jnp.where(guess.barrier > 0, WARM, COLD).astype(jnp.int32), jnp.ones_like(guess.force)
-    iterate = Iterate(*select(start == COLD, cold, guess[:2]), guess.costate, Rows(ones, ones, guess.force, ones))
-    nothing = NLPSolution(iterate, Barrier(guess.barrier, guess.barrier), false, false, ~false, jnp.int32(0))
+    iterate = Iterate(*select(start == COLD, cold, guess[:2]), guess.costate, Rows(ones, ones, ones, ones))
+    nothing = NLPSolution(
+        iterate, guess.force, Barrier(guess.barrier, guess.barrier), false, false, ~false, jnp.int32(0)
+    )
     first = _Search(nothing, start, jnp.int32(0), jnp.ones_like(guess.barrier), false, false)
     return jax.lax.while_loop(lambda search: ~search.done & (search.count < _MOST_DESCENTS), attempt, first).best
 
 
 def _breach(problem: TreeNLP, iterate: Iterate, tolerance: float) -> Float[Array, ""]:
     """By how much the rows with a relative price are broken in all, the hard ones counting for more."""
-    _, excess, force, reserve = iterate.rows
-    broken = (force > reserve) & (excess > 10 * tolerance) & (problem.relative_price <= HARD)
+    excess = breaches(problem, iterate.rows)
+    broken = (excess > 10 * tolerance) & (problem.relative_price <= HARD)
     return jnp.dot(problem.tree.share, jnp.where(broken, excess, 0) @ problem.relative_price)
 
 
@@ -127,7 +135,7 @@ def _descend(
         step = newton_step(problem, now.iterate, barrier, now.least_damping, now.last_damping)
         length, merit, seen = search(problem, now.iterate, now.merit, step, barrier, now.seen, ceiling)
         taken, full = length > 0, jnp.minimum(length, step.dual)
-        iterate, merit = select(taken, (moved(now.iterate, step.change, length, step.dual), merit), now[:2])
+        iterate, merit = select(taken, (moved(problem, now.iterate, step.change, length, step.dual), merit), now[:2])
 
         converged = (barrier.level <= final_level) & (full > 0.9) & (merit.worst <= tolerance)
         converged &= _is_negligible(problem, step, barrier, tolerance)
@@ -136,7 +144,7 @@ def _descend(
         lower = jnp.maximum(
             final_level, barrier.level * jnp.minimum(jnp.where(full > 0.9, jnp.sqrt(barrier.level), 1), 0.1)
         )
-        unit = barrier_unit(problem, size, iterate.rows.force)
+        unit = barrier_unit(problem, size, multipliers(problem, iterate.rows, problem.tree.share[:, None]))
         falls = centred & (barrier.level > final_level)
         level, outgrown = jnp.where(falls, lower, barrier.level), unit > 10 * barrier.unit
         changes = (falls | outgrown) & ~converged

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmpc.numerics.nlp.newton import Step
 from jaxmpc.numerics.nlp.problem import Barrier, Iterate, Rows, TreeNLP, rounding
+from jaxmpc.numerics.nlp.rows import multipliers, penalty
 
 _REMEMBERED = 8
 _MARGIN, _ARMIJO = 1e-5, 1e-6
@@ -33,16 +34,16 @@ def edge_merit(
     problem: TreeNLP, point: Iterate, reached: tuple[Array, Array], terms: tuple[Array, Array], share: Array
 ) -> Merit:
     """One edge's part, from the results of `transition` and `terms`."""
-    (slack, excess, force, reserve), (cost, rows) = point.rows, terms
+    (slack, excess, _, _), (cost, rows) = point.rows, terms
     defect, residual = reached[0] - point.x, rows + slack - excess
     # Far from a limit, or at a large state, the residual is all rounding.
     errors = jnp.abs(jnp.append(defect / (problem.x_size + 1e-3 * jnp.abs(point.x)), residual / (1 + 1e-3 * slack)))
     return Merit(
-        cost=cost + (force + reserve) @ excess,
+        cost=cost + penalty(problem, point.rows, share),
         logs=share * jnp.sum(jnp.log(slack * excess)),
         infeasibility=share * jnp.sum(errors),
         worst=jnp.max(errors),
-        debt=point.costate @ defect + force @ residual,
+        debt=point.costate @ defect + multipliers(problem, point.rows, share) @ residual,
         accurate=reached[1],
     )
 
@@ -52,7 +53,8 @@ def total(parts: Merit) -> Merit:
     return Merit(cost, logs, infeasibility, jnp.max(parts.worst), debt, jnp.all(parts.accurate))
 
 
-def moved(iterate: Iterate, change: Iterate, primal: Array, dual: Array) -> Iterate:
+def moved(problem: TreeNLP, iterate: Iterate, change: Iterate, primal: Array, dual: Array) -> Iterate:
+    dual = dual if problem.quadratic_price is None else primal  # a quadratic price ties the two together
     lengths = Iterate(primal, primal, primal, Rows(primal, primal, dual, dual))
     return jax.tree.map(lambda value, length, step: value + length * step, iterate, lengths, change)
 
@@ -75,7 +77,7 @@ def search(
     def measure(length: Array) -> Merit:
         def on_edge(inputs: tuple[Any, ...]) -> Merit:
             start, point, change, edge, share = inputs
-            point = moved(point, change, length, step.dual)
+            point = moved(problem, point, change, length, step.dual)
             reached = problem.transition(start, point.u, edge)
             return edge_merit(problem, point, reached, problem.terms(start, point.u, point.x, edge), share)
 

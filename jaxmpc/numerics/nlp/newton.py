@@ -1,9 +1,4 @@
-"""The primal-dual Newton step. Each edge's rows are eliminated, which leaves a linear-quadratic problem on the tree.
-
-For a row g with slack s, excess t, force λ and reserve κ, the linearized conditions of `Rows` give
-
-    δλ = D (∇gᵀ δz + g + μ/λ − μ/κ),    1/D = s/λ + t/κ.
-"""
+"""The primal-dual Newton step. Each edge's rows are eliminated, which leaves a linear-quadratic problem on the tree."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmpc.numerics.linalg import symmetrize
 from jaxmpc.numerics.nlp.problem import Barrier, Expansion, Iterate, Rows, TreeNLP, rounding
 from jaxmpc.numerics.nlp.riccati import Direction, Linear, Quadratic, factorize, substitute
+from jaxmpc.numerics.nlp.rows import centres, change, compliances, marginal_prices, multipliers
 
 
 class Local(NamedTuple):
@@ -49,9 +45,9 @@ def linearize(problem: TreeNLP, iterate: Iterate, barrier: Barrier, expand: Call
     give = rounding(problem.root) ** 0.58 / barrier.unit
 
     def on_edge(inputs: tuple[Array, Iterate, Any, Array]) -> Linearization:
-        start, (end, u, costate, (slack, excess, force, reserve)), edge, share = inputs
-        stiffness = 1 / (slack / force + excess / reserve + give / share)
-        offset = share * barrier.mu * (1 / force - 1 / reserve)
+        start, (end, u, costate, limits), edge, share = inputs
+        force, (slack, excess) = multipliers(problem, limits, share), centres(problem, limits, share, barrier.mu)
+        stiffness, offset = 1 / sum(compliances(problem, limits, share), give / share), slack - excess
 
         def condense(function: Callable[[Array], Any], z: Array, first: int) -> tuple[Local, Array, Array]:
             def lagrangian(z: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -87,17 +83,20 @@ def newton_step(problem: TreeNLP, iterate: Iterate, barrier: Barrier, least: Arr
         (primal, dual, slope), (v, dx, leave, arrive, stiffness, rows, share) = carry, inputs
         mu, (slack, excess, force, reserve) = share * barrier.mu, rows
         value = jnp.concatenate([leave.rows + leave.jacobian @ v, arrive.rows + arrive.jacobian @ dx])
-        d_force = stiffness * (value + mu / force - mu / reserve)
-        d_slack, d_excess = (mu - slack * d_force) / force - slack, (mu + excess * d_force) / reserve - excess
-        slope += leave.gradient @ v + arrive.gradient @ dx
-        slope += jnp.sum((force + reserve) * d_excess - mu * (d_slack / slack + d_excess / excess))
+        centre, prices = centres(problem, rows, share, barrier.mu), marginal_prices(problem, rows, share)
+        step = change(problem, rows, share, barrier.mu, stiffness * (value + centre[0] - centre[1]))
+        d_slack, d_excess, d_force, d_reserve = step
+        slope += leave.gradient @ v + arrive.gradient @ dx + prices[0] @ d_slack + prices[1] @ d_excess
+        slope -= mu * jnp.sum(d_slack / slack + d_excess / excess)
         primal = jnp.maximum(primal, jnp.max(jnp.maximum(-d_slack / slack, -d_excess / excess), initial=0))
-        dual = jnp.maximum(dual, jnp.max(jnp.maximum(-d_force / force, d_force / reserve), initial=0))
-        return (primal, dual, slope), Rows(d_slack, d_excess, d_force, -d_force)
+        dual = jnp.maximum(dual, jnp.max(jnp.maximum(-d_force / force, -d_reserve / reserve), initial=0))
+        return (primal, dual, slope), step
 
     zero = jnp.zeros_like(barrier.level)
     per_edge = (departures(problem, direction), direction.x, *model[2:], iterate.rows, tree.share)
     (primal, dual, slope), rows = jax.lax.scan(on_edge, (zero, zero, zero), per_edge)
+    if problem.quadratic_price is not None:
+        primal = dual = jnp.maximum(primal, dual)
     fraction = 1 - jnp.clip(barrier.level, rounding(zero) ** 0.5, 0.01)  # of the way to the boundary
     return Step(
         change=Iterate(direction.x, direction.u, direction.costate - iterate.costate, rows),

@@ -24,8 +24,8 @@ class Expansion(NamedTuple):
 class TreeNLP(eqx.Module):
     """With an input u at each node but the leaves, and for each edge from a node (x, u) to a node x⁺:
 
-        minimize    Σ  cost of leave(x, u, edge) + cost of arrive(x⁺, edge) + share · priceᵀ max(rows, 0)
-        subject to  x⁺ = transition(x, u, edge).
+        minimize    Σ  cost of leave(x, u, edge) + cost of arrive(x⁺, edge) + share · (priceᵀ b + quadratic_priceᵀ b²)
+        subject to  x⁺ = transition(x, u, edge),  b = max(rows, 0), or |rows| for those that are `equal`.
 
     `leave` and `arrive` each return a cost and rows that should not be positive, scaled to be of order one. All rows
     have a price, so the problem is always feasible; a high enough price is the same as a constraint. The functions
@@ -43,9 +43,13 @@ class TreeNLP(eqx.Module):
     relative_price: Float[Array, "rows"]  # added to `price`: 0, SOFT, HARD or FIRM
     x_size: Float[Array, "x"]
     u_size: Float[Array, "u"]
-    u_range: tuple[Float[Array, "u"], Float[Array, "u"]]  # first iterates stay inside
-    u_cold: Float[Array, "u"]  # the input of a cold start
+    u_range: tuple[Float[Array, "*edges u"], Float[Array, "*edges u"]]  # first iterates stay inside
+    u_cold: Float[Array, "*edges u"]  # the input of a cold start
     simulate_start: bool = eqx.field(static=True, default=False)  # rather than trust the states of a guess
+    equal: tuple[bool, ...] | None = eqx.field(static=True, default=None)  # the rows that should be zero
+    quadratic_price: Float[Array, "rows"] | None = None
+    x_cold: Float[Array, "edges x"] | None = None  # the states of a cold start, simulated where NaN; else the root's
+    cost_unit: Float[Array, ""] | None = None  # the size of a stage's cost, if it is known
 
     def terms(self, start: Array, u: Array, end: Array, edge: Any) -> tuple[Float[Array, ""], Float[Array, "rows"]]:
         """The cost and the rows of one edge."""
@@ -64,8 +68,7 @@ class Guess(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """rows + slack − excess = 0 and force + reserve = price, all four positive. At the barrier's minimum,
-    slack · force = excess · reserve = μ."""
+    """All positive. rows.py has their equations."""
 
     slack: Float[Array, "*edges rows"]
     excess: Float[Array, "*edges rows"]
@@ -95,6 +98,7 @@ class Barrier(NamedTuple):
 
 class NLPSolution(NamedTuple):
     iterate: Iterate
+    force: Float[Array, "edges rows"]  # the multipliers of the rows
     barrier: Barrier
     converged: Bool[Array, ""]
     usable: Bool[Array, ""]  # False if the functions or their derivatives were not finite at any start
@@ -104,7 +108,7 @@ class NLPSolution(NamedTuple):
     @property
     def guess(self) -> Guess:
         iterate = self.iterate
-        return Guess(iterate.x, iterate.u, iterate.costate, iterate.rows.force, self.barrier.level)
+        return Guess(iterate.x, iterate.u, iterate.costate, self.force, self.barrier.level)
 
 
 def rounding(like: Array) -> float:

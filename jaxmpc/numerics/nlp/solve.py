@@ -17,6 +17,7 @@ from jaxmpc.numerics.nlp.interior_point import minimize
 from jaxmpc.numerics.nlp.newton import departures, linearize
 from jaxmpc.numerics.nlp.problem import Expansion, Guess, Iterate, NLPSolution, Rows, TreeNLP
 from jaxmpc.numerics.nlp.riccati import Linear, factorize, substitute
+from jaxmpc.numerics.nlp.rows import compliances
 from jaxmpc.support.pytrees import with_fields
 
 _Options = tuple[float, int, bool]
@@ -25,7 +26,7 @@ _MOST_DIRECTIONS = 12  # of a Hessian at once; more are taken in turn, which kee
 
 def solve_nlp(problem: TreeNLP, guess: Guess, tolerance: float, iterations: int, real_time: bool) -> NLPSolution:
     """A local minimum, in at most so many iterations. Derivatives, forward and reverse, are those of the minimum."""
-    x, u, edge = problem.root, problem.u_cold, jax.tree.map(lambda leaf: leaf[0], problem.edges)
+    x, u, edge = problem.root, problem.u_size, jax.tree.map(lambda leaf: leaf[0], problem.edges)
     problem = with_fields(
         problem,
         transition=_Explicit(problem.transition, x, u, edge),
@@ -80,7 +81,6 @@ def _solve_jvp(options: _Options, primals: tuple[TreeNLP, Guess], tangents: tupl
     """The KKT conditions stay satisfied: one more Newton step, with the change in their residuals on the right."""
     problem, solution = primals[0], sealed(functools.partial(_solve, options), *primals)
     tree, n, iterate, barrier = problem.tree, len(problem.root), solution.iterate, solution.barrier
-    slack, excess, force, reserve = iterate.rows
 
     def expand(x: Array, u: Array, costate: Array, edge: Any) -> Expansion:
         return expand_exactly(lambda v: problem.transition(v[:n], v[n:], edge)[0], jnp.append(x, u), costate)
@@ -91,12 +91,13 @@ def _solve_jvp(options: _Options, primals: tuple[TreeNLP, Guess], tangents: tupl
     changes = structure.flatten_up_to(tangents[0])
     moving = [k for k, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
-    def residuals(*values: Array) -> tuple[Linear, Array, Array]:
+    def residuals(*values: Array) -> tuple[Linear, Array, Array, Array]:
         replaced = dict(zip(moving, values, strict=True))
-        return _residuals(structure.unflatten(replaced.get(k, leaf) for k, leaf in enumerate(leaves)), iterate)
+        return _residuals(structure.unflatten(replaced.get(k, leaf) for k, leaf in enumerate(leaves)), solution)
 
-    d_linear, d_rows, d_price = jax.jvp(residuals, [leaves[k] for k in moving], [changes[k] for k in moving])[1]
-    d_rows += excess / reserve * d_price
+    d_linear, d_rows, *d_prices = jax.jvp(residuals, [leaves[k] for k in moving], [changes[k] for k in moving])[1]
+    of_slack, of_excess = compliances(problem, iterate.rows, tree.share[:, None])
+    d_rows += of_excess * d_prices[1] - of_slack * d_prices[0]
     pushed, split = model.stiffness * d_rows, model.leave.rows.shape[1]
     linear = Linear(
         d_linear.defect,
@@ -105,20 +106,19 @@ def _solve_jvp(options: _Options, primals: tuple[TreeNLP, Guess], tangents: tupl
     )
     direction = substitute(tree, model.quadratic.jacobian, factors, linear)
     leaving = jnp.einsum("emn,en->em", model.leave.jacobian, departures(problem, direction))
-    d_force = pushed + model.stiffness * jnp.hstack(
-        [leaving, jnp.einsum("emn,en->em", model.arrive.jacobian, direction.x)]
-    )
-    rows = Rows(-slack / force * d_force, excess / reserve * (d_force - d_price), d_force, d_price - d_force)
-    constant = jax.tree.map(_no_change, solution)
-    return solution, constant._replace(iterate=Iterate(direction.x, direction.u, direction.costate, rows))
+    arriving = jnp.einsum("emn,en->em", model.arrive.jacobian, direction.x)
+    d_pull, (slack, excess, force, reserve) = pushed + model.stiffness * jnp.hstack([leaving, arriving]), iterate.rows
+    d_slack, d_excess = -of_slack * (d_pull + d_prices[0]), of_excess * (d_pull - d_prices[1])
+    rows = Rows(d_slack, d_excess, -force / slack * d_slack, -reserve / excess * d_excess)
+    return solution, jax.tree.map(_no_change, solution)._replace(iterate=Iterate(*direction[:3], rows), force=d_pull)
 
 
 _solve.defjvp(_solve_jvp, symbolic_zeros=True)
 
 
-def _residuals(problem: TreeNLP, iterate: Iterate) -> tuple[Linear, Array, Array]:
-    """The parts of the KKT conditions that depend on the problem's data: for each edge, with its rows and prices."""
-    tree, n = problem.tree, len(problem.root)
+def _residuals(problem: TreeNLP, solution: NLPSolution) -> tuple[Linear, Array, Array, Array]:
+    """The parts of the KKT conditions that depend on the data, with the rows and the prices of slack and excess."""
+    tree, n, iterate = problem.tree, len(problem.root), solution.iterate
 
     @functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
     def on_edge(inputs: tuple[Any, ...]) -> tuple[Linear, Array]:
@@ -132,8 +132,10 @@ def _residuals(problem: TreeNLP, iterate: Iterate) -> tuple[Linear, Array, Array
         return Linear(reached, *gradients), rows
 
     v = jnp.hstack([tree.origins(problem.root, iterate.x), iterate.u])
-    linear, rows = jax.lax.map(on_edge, (v, iterate.x, iterate.costate, iterate.rows.force, problem.edges))
-    return linear, rows, problem.price * tree.share[:, None]
+    linear, rows = jax.lax.map(on_edge, (v, iterate.x, iterate.costate, solution.force, problem.edges))
+    bend = 0 if problem.quadratic_price is None else 2 * problem.quadratic_price
+    of_slack, of_excess = (tree.share[:, None] * (problem.price + bend * gap) for gap in iterate.rows[:2])
+    return linear, rows, jnp.where(np.array(problem.equal or False), of_slack, 0), of_excess
 
 
 def _no_change(leaf: Array) -> Any:

@@ -5,11 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmpc.numerics.linalg import diagonal
 from jaxmpc.numerics.nlp.line_search import Merit, edge_merit, total
-from jaxmpc.numerics.nlp.problem import HARD, Barrier, Guess, Iterate, Rows, TreeNLP
+from jaxmpc.numerics.nlp.problem import HARD, Barrier, Guess, Iterate, TreeNLP
+from jaxmpc.numerics.nlp.rows import starting_rows
 
 _PUSH = 1e-2  # how far inside its limit a row starts
 _PENALTY_SHARE = 1e-2
@@ -18,6 +20,8 @@ _RUNAWAY = 1e3  # in sizes of a state
 
 def cost_size(problem: TreeNLP, x: Float[Array, "edges x"], u: Float[Array, "edges u"]) -> Float[Array, ""]:
     """How much a stage's cost changes over the size of a variable. Curvature counts too, for a start at the minimum."""
+    if problem.cost_unit is not None:
+        return problem.cost_unit
     tree, n = problem.tree, len(problem.root)
 
     def change(cost: Callable[[Array], Array], z: Array, size: Array) -> Array:
@@ -36,35 +40,36 @@ def cost_size(problem: TreeNLP, x: Float[Array, "edges x"], u: Float[Array, "edg
 
 def barrier_unit(problem: TreeNLP, size: Array, force: Float[Array, "edges rows"]) -> Float[Array, ""]:
     """The cost's size, raised to suit the forces when limits are broken at a high price."""
-    largest = jnp.max(force / problem.tree.share[:, None], axis=0)
+    largest = jnp.max(jnp.abs(force) / problem.tree.share[:, None], axis=0)
     return jnp.maximum(size, _PENALTY_SHARE * jnp.max(jnp.where(problem.relative_price > HARD, 0, largest), initial=0))
 
 
 def first_iterate(
     problem: TreeNLP, guess: Guess, size: Array, warm: Array, simulated: Array, penalized: Array
 ) -> tuple[Iterate, Merit, Barrier]:
-    """The barrier starts at `guess.barrier` or above.
+    """The barrier starts at `guess.barrier` or above. The problem's `price` includes the relative one.
 
     Args:
         warm: Keep the multipliers of the guess.
-        simulated: Replace its states by those that its inputs lead to.
+        simulated: Replace its states, or some of them, by those that its inputs lead to.
         penalized: Pay for the rows that are broken. Otherwise they start with a residual, as they may yet be met.
     """
     tree, (lower, upper), yields = problem.tree, problem.u_range, problem.relative_price <= HARD
     margin = jnp.minimum(jnp.where(warm, 0, _PUSH) * problem.u_size, (upper - lower) / 2)
-    prices = jnp.maximum(problem.price + problem.relative_price * size, 1e-12 * size)
 
     def evaluate(start: Array, inputs: tuple[Any, ...]) -> tuple[Array, tuple[Any, ...]]:
-        x, u, edge = inputs
-        u = jnp.clip(u, lower + margin, upper - margin)
+        x, u, simulated, edge = inputs
         reached, accurate = problem.transition(start, u, edge)
         # Without feedback an unstable model runs away, and the guess is then the better start.
         near = jnp.abs(reached - x) <= jnp.where(simulated, _RUNAWAY, 1) * problem.x_size
         x = jnp.where((simulated | problem.simulate_start) & near, reached, x)
         return x, ((x, u, reached, problem.terms(start, u, x, edge)), accurate)
 
-    evaluated, accurate = tree.down(evaluate, problem.root, (guess.x, guess.u, problem.edges))
-    breach = jnp.where(penalized & yields, jnp.clip(jnp.max(evaluated[3][1], axis=0), 0, 1), 0)
+    u, simulated = jnp.clip(guess.u, lower + margin, upper - margin), jnp.broadcast_to(simulated, guess.x.shape)
+    evaluated, accurate = tree.down(evaluate, problem.root, (guess.x, u, simulated, problem.edges))
+    values, prices = evaluated[3][1], problem.price
+    values = values if problem.equal is None else jnp.where(np.array(problem.equal), jnp.abs(values), values)
+    breach = jnp.where(penalized & yields, jnp.clip(jnp.max(values, axis=0), 0, 1), 0)
     unit = jnp.where(warm | penalized, barrier_unit(problem, size, guess.force), size)
     unit = jnp.maximum(unit, _PENALTY_SHARE * jnp.max(jnp.where(breach > 0, prices, 0), initial=0))
     barrier = Barrier(jnp.maximum(guess.barrier, 0.1 * jnp.max(prices * breach, initial=0) / unit), unit)
@@ -72,16 +77,8 @@ def first_iterate(
 
     def complete(inputs: tuple[Any, ...]) -> tuple[Iterate, Merit]:
         (x, u, reached, (cost, rows)), costate, force, share = inputs
-        mu, price, force = share * barrier.mu, share * prices, jnp.where(warm, force, 0)
-        broken = (rows > 0) & yields & (penalized | (force > price / 2))
-        # `gap` is the slack of a row that is met and the excess of one that is broken; `pull` is its multiplier.
-        gap = jnp.where(broken, jnp.maximum(rows, push), jnp.maximum(-rows, mu / jnp.maximum(force, mu / push)))
-        central = mu / price + (jnp.abs(rows) + jnp.sqrt(rows**2 + (2 * mu / price) ** 2)) / 2  # the barrier's minimum
-        gap = jnp.where(penalized & yields, central, gap)
-        pull = jnp.minimum(jnp.maximum(mu / gap, jnp.where(broken, 0, force)), price / 2)
-        rest, other = price - pull, mu / (price - pull)
-        pairs = ((other, gap), (gap, other), (rest, pull), (pull, rest))
-        point = Iterate(x, u, jnp.where(warm, costate, 0), Rows(*(jnp.where(broken, *pair) for pair in pairs)))
+        limits = starting_rows(problem, rows, jnp.where(warm, force, 0), share, barrier.mu, push, penalized)
+        point = Iterate(x, u, jnp.where(warm, costate, 0), limits)
         return point, edge_merit(problem, point, (reached, jnp.array(True)), (cost, rows), share)
 
     iterate, merits = jax.lax.map(complete, (evaluated, guess.costate, guess.force, tree.share))

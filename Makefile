@@ -27,7 +27,7 @@ lint: .venv/lint
 
 # A warning, such as that of a broken link, fails the build.
 docs: .venv/docs
-	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet --conf-dir docs --doctree-dir .cache/docs . site
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet --conf-dir docs --doctree-dir .cache/docs $(SPHINXOPTS) . site
 	@echo 'Open site/index.html'
 
 test-latest:

@@ -24,6 +24,7 @@ class PID(Controller):
         loops: From each controlled output to its input. The other inputs stay where they are.
         gain: Negative where more input lowers the output.
         integral_time: None or inf for no integral action.
+        u_min, u_max, du_min, du_max: The input is clipped to these. `du_min` is −`du_max` by default.
         derivative_filter: N. The derivative is filtered with the time constant derivative_time / N.
         y_min, y_max, x_min, x_max, output_weight: What studies and `tune` judge the runs by; give those of the MPC
             that it is compared with. They do not change the inputs. Each loop's output has weight 1 by default.
@@ -40,6 +41,7 @@ class PID(Controller):
         derivative_filter: PerSignal = 10.0,
         u_min: PerSignal | None = None,
         u_max: PerSignal | None = None,
+        du_min: PerSignal | None = None,
         du_max: PerSignal | None = None,
         y_min: PerSignal | None = None,
         y_max: PerSignal | None = None,
@@ -57,6 +59,7 @@ class PID(Controller):
             derivative_filter=derivative_filter,
             u_min=u_min,
             u_max=u_max,
+            du_min=du_min,
             du_max=du_max,
             y_min=y_min,
             y_max=y_max,
@@ -89,6 +92,7 @@ class FunctionController(Controller):
         *,
         u_min: PerSignal | None = None,
         u_max: PerSignal | None = None,
+        du_min: PerSignal | None = None,
         du_max: PerSignal | None = None,
         y_min: PerSignal | None = None,
         y_max: PerSignal | None = None,
@@ -98,7 +102,7 @@ class FunctionController(Controller):
     ) -> None:
         judged = {"y_min": y_min, "y_max": y_max, "x_min": x_min, "x_max": x_max}
         self.planner = FunctionLaw(
-            model, law, params, state, output_weight, u_min=u_min, u_max=u_max, du_max=du_max, **judged
+            model, law, params, state, output_weight, u_min=u_min, u_max=u_max, du_min=du_min, du_max=du_max, **judged
         )
         self.estimator = LastReading(self.planner.model)
 

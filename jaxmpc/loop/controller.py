@@ -45,7 +45,11 @@ class Controller(AbstractControlLaw):
         return runner.init(self)
 
     def replace(self, **values: Any) -> Self:
-        """A copy with other weights, covariances or limits. It runs on from the same state, without recompiling."""
+        """A copy with other weights, covariances or limits. It runs on from the same state, without recompiling.
+
+        A limit may have a row for each coming sample. `params` gives the estimator's and the planner's models other
+        parameters, and a dict may name only some. Switching a limit on, or giving it rows, compiles once.
+        """
         copy = AbstractControlLaw.replace(self, **values)
         watch_of(copy, watch_of(self))
         return copy  # pyright: ignore[reportReturnType]

@@ -17,6 +17,8 @@ from jaxmpc.planners.base import AbstractPlanner, Plan, Request, both_bounds, cl
 from jaxmpc.support.pytrees import all_finite, select, with_fields
 from jaxmpc.support.status import Status, all_clear, flag_if, has_flag
 
+_SOLVED = 1e-6  # relative: how exactly a planner's inputs keep their limits
+
 
 class ControllerState(NamedTuple):
     """What one sample leaves to the next. The estimator predicts only then, when the input applied is known."""
@@ -67,10 +69,17 @@ class AbstractControlLaw(eqx.Module):
         return self.estimator.settings() | self.planner.settings()
 
     def replace(self, **values: Any) -> Self:
-        """A copy with other weights, covariances or limits. It runs on from the same state, without recompiling."""
-        of_planner = {"u_min", "u_max", "du_max"}
+        """A copy with other weights, covariances, limits or `params`. It runs on from the same state."""
+        if "params" in values:
+            params = values.pop("params")
+            estimator, planner = self.estimator, self.planner.replace(params=params)
+            if planner.model is not self.model:  # a user's feedback law has parameters of its own
+                estimator = estimator.replace(params=params)
+            changed = with_fields(self, estimator=estimator, planner=planner)
+            return AbstractControlLaw.replace(changed, **values)  # pyright: ignore[reportReturnType]
+        of_planner = {"u_min", "u_max", "du_min", "du_max"}
         if not values.keys() <= of_planner:  # the limits, which may change at every sample, need no search
-            signals.positions(values, tuple(self.settings()), "replace")
+            signals.positions(values, (*self.settings(), "params"), "replace")
             of_planner = self.planner.settings()
         estimator, planner = (
             self.estimator,
@@ -139,14 +148,17 @@ class AbstractControlLaw(eqx.Module):
 
     def _admissible(self, plan: Plan, last: Float[Array, "u"]) -> tuple[Float[Array, "u"], Int[Array, ""]]:
         """The plan's first input, or the last one if there is no plan, exactly within the limits."""
-        limits, status = self.planner.limits, all_clear()
+        limits, status = self.planner.limits.first, all_clear()
         u = jnp.where(has_flag(plan.status, Status.PLANNER_FAILED), last, plan.inputs[0])
-        if limits.du_max is not None:
-            u = clip(u, last - limits.du_max, last + limits.du_max)
+        down, up = limits.rates(u)
+        if limits.has_rates:
+            u = clip(u, last + down, last + up)
         if limits.u_min is not None or limits.u_max is not None:
             within_rate, u = u, clip(u, *both_bounds(limits.u_min, limits.u_max, u))
-            if limits.du_max is not None:
-                rounding = 64 * np.finfo(u.dtype).eps * (jnp.abs(u) + jnp.abs(last))
-                exceeded = (jnp.abs(u - last) > limits.du_max + rounding) & (u != within_rate)
+            if limits.has_rates:
+                # A plan that sees a limit coming meets it at the full rate, and so only as exactly as it was solved.
+                share = max(64 * np.finfo(u.dtype).eps, _SOLVED * self.planner.limits.inputs_vary)
+                rounding = share * (jnp.abs(u) + jnp.abs(last))
+                exceeded = ((u - last < down - rounding) | (u - last > up + rounding)) & (u != within_rate)
                 status = flag_if(jnp.any(exceeded), Status.RATE_EXCEEDED)
         return u, status

@@ -1,17 +1,19 @@
 """The numbers of an estimator or planner that users can change and tune by name."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple, Self, dataclass_transform
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from jaxmpc.models import signals
+from jaxmpc.models import labels, signals
+from jaxmpc.models.params_tree import parameter_name
 from jaxmpc.models.signals import Names
-from jaxmpc.support.pytrees import with_fields
+from jaxmpc.support.pytrees import is_traced, with_fields
 
 # A "gain" and a "value" may have either sign. Tuning keeps a gain's.
 SettingKind = Literal["covariance", "weight", "gain", "lower", "upper", "value"]
@@ -42,9 +44,10 @@ class Configurable(eqx.Module):
         return {name: Setting(*self._describe(name), getattr(self, name)) for name in self._declared()}
 
     def replace(self, **values: Any) -> Self:
-        """A copy with other settings, given in any form that the constructor takes."""
-        signals.positions(values, tuple(self._declared()), "replace")
-        changed = with_fields(self, **{name: self._read(name, value) for name, value in values.items()})
+        """A copy with other settings, given in any form that the constructor takes, or with other `params`."""
+        signals.positions(values, (*self._declared(), "params"), "replace")
+        changed = self._with_params(values.pop("params")) if "params" in values else self
+        changed = with_fields(changed, **{name: changed._read(name, value) for name, value in values.items()})
         changed._check_settings()
         return changed
 
@@ -57,6 +60,9 @@ class Configurable(eqx.Module):
         for name, value in values.items():
             setattr(self, name, self._read(name, value))
         self._check_settings()
+
+    def _with_params(self, params: PyTree) -> Self:
+        return with_fields(self, model=self.model.with_params(updated_params(self.model.params, params)))
 
     def _check_settings(self) -> None:
         """Check what concerns several settings at once."""
@@ -92,3 +98,29 @@ class Configurable(eqx.Module):
     def _resting_value(self, name: str) -> Any:
         """What a "weight", "gain" or "value" setting takes for the signals that a dict leaves out."""
         return 0.0
+
+
+def filled_in(own: PyTree, given: Any, argument: str) -> PyTree:
+    """`given`, with the `own` parameters that its dicts leave out. A list of numbers may stand for an array."""
+    if isinstance(own, Mapping):
+        given = labels.by_name(given, argument)
+    if isinstance(own, Mapping) and isinstance(given, Mapping):
+        signals.positions(given, tuple(own), argument)
+        return {name: filled_in(leaf, given[name], argument) if name in given else leaf for name, leaf in own.items()}
+    return signals.numbers(given, argument) if eqx.is_array_like(own) and isinstance(given, list | tuple) else given
+
+
+def updated_params(own: PyTree, given: Any) -> PyTree:
+    """All of the parameters of a running controller, some of which are `given` anew."""
+    params = filled_in(own, given, "params")
+    if jax.tree.structure(params) != jax.tree.structure(own):
+        names = signals.listing(parameter_name(path) for path, _ in jax.tree.leaves_with_path(own))
+        raise ValueError(f"`params` must be built like the present ones ({names}), though a dict may leave some out.")
+    for (path, old), new in zip(jax.tree.leaves_with_path(own), jax.tree.leaves(params), strict=True):
+        if new is not old and eqx.is_inexact_array(old):
+            name, new = parameter_name(path), signals.numbers(new, "params")
+            if new.shape != old.shape:
+                raise ValueError(f"`params` has shape {new.shape} for {name!r}; it must keep its shape, {old.shape}.")
+            if not is_traced(new) and np.isnan(new).any():
+                raise ValueError(f"`params` holds a NaN for {name!r}; give a number.")
+    return params

@@ -1,15 +1,16 @@
 """What a controller may ask of any planner."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmpc.models import signals
+from jaxmpc.models import labels, signals
 from jaxmpc.models.base import AbstractModel, Estimate
 from jaxmpc.models.settings import Configurable, setting
 from jaxmpc.support.counts import whole_number
@@ -36,15 +37,47 @@ class Plan(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """None stands for no limit of that kind. The states are those of the process."""
+    """None stands for no limit of that kind, but `du_min` is then −`du_max`. The states are those of the process.
 
-    u_min: Float[Array, "u"] | None = None
-    u_max: Float[Array, "u"] | None = None
-    du_max: Float[Array, "u"] | None = None
-    y_min: Float[Array, "y"] | None = None
-    y_max: Float[Array, "y"] | None = None
-    x_min: Float[Array, "x"] | None = None
-    x_max: Float[Array, "x"] | None = None
+    A limit that varies has a row for each sample: in a planner, for each row of `Plan.inputs` or `Plan.outputs`.
+    """
+
+    u_min: Float[Array, "*samples u"] | None = None
+    u_max: Float[Array, "*samples u"] | None = None
+    du_max: Float[Array, "*samples u"] | None = None
+    y_min: Float[Array, "*samples y"] | None = None
+    y_max: Float[Array, "*samples y"] | None = None
+    x_min: Float[Array, "*samples x"] | None = None
+    x_max: Float[Array, "*samples x"] | None = None
+    du_min: Float[Array, "*samples u"] | None = None
+
+    @property
+    def has_rates(self) -> bool:
+        return self.du_min is not None or self.du_max is not None
+
+    @property
+    def inputs_vary(self) -> bool:
+        """Whether a limit on the inputs or on their moves has rows."""
+        return any(limit is not None and limit.ndim == 2 for limit in (*self[:3], self.du_min))
+
+    @property
+    def first(self) -> "Limits":
+        """Those of the first sample, as vectors."""
+        return Limits(*(row(limit, 0) for limit in self))
+
+    def rates(self, like: Float[Array, "u"]) -> tuple[Float[Array, "*samples u"], Float[Array, "*samples u"]]:
+        """The lowest and the highest move, with infinity for the absent ones."""
+        up = both_bounds(None, self.du_max, like)[1]
+        return -up if self.du_min is None else self.du_min, up
+
+
+class MoveBounds(NamedTuple):
+    """What a plan's inputs must keep at each move. A pair is None if there is no limit of its kind."""
+
+    lower: Float[Array, "*moves u"] | None
+    upper: Float[Array, "*moves u"] | None
+    down: Float[Array, "moves u"] | None
+    up: Float[Array, "moves u"] | None
 
 
 class AbstractPlanner(Configurable):
@@ -52,9 +85,10 @@ class AbstractPlanner(Configurable):
 
     model: AbstractModel
     horizon: int = eqx.field(static=True)
-    u_min: Float[Array, "u"] | None = setting("lower", "inputs")
-    u_max: Float[Array, "u"] | None = setting("upper", "inputs")
-    du_max: Float[Array, "u"] | None = setting("upper", "inputs")
+    u_min: Float[Array, "*horizon u"] | None = setting("lower", "inputs")
+    u_max: Float[Array, "*horizon u"] | None = setting("upper", "inputs")
+    du_max: Float[Array, "*horizon u"] | None = setting("upper", "inputs")
+    du_min: Float[Array, "*horizon u"] | None = setting("lower", "inputs")  # NaN where it follows `du_max`
 
     @abc.abstractmethod
     def init(self) -> Any:
@@ -67,7 +101,11 @@ class AbstractPlanner(Configurable):
     @property
     def limits(self) -> Limits:
         """The limits on inputs, moves, outputs and states."""
-        return Limits(*(getattr(self, name, None) for name in Limits._fields))
+        limits = Limits(*(getattr(self, name, None) for name in Limits._fields))
+        if self.du_min is None:
+            return limits
+        mirrored = -np.inf if self.du_max is None else -self.du_max
+        return limits._replace(du_min=jnp.where(jnp.isnan(self.du_min), mirrored, self.du_min))
 
     @property
     def limit_names(self) -> signals.Names:
@@ -83,11 +121,60 @@ class AbstractPlanner(Configurable):
         """A planner that runs a copy of the estimator gives it the settings that `Controller.replace` changes."""
         return self
 
+    def _assign(self, **values: Any) -> None:
+        super()._assign(**{"du_min": getattr(self, "du_min", None)} | values)
+
+    def _read(self, name: str, value: Any) -> Array | None:
+        if name not in Limits._fields or value is None:
+            return super()._read(name, value)
+        names, none = self._describe(name)[1] or (), no_limit(name)
+        missing = np.nan if name == "du_min" else none
+        if _has_rows(value := labels.by_name(value, name), len(names)):
+            limit = signals.per_sample(value, names, name, missing, None)
+            if len(limit) > self.horizon:
+                raise ValueError(
+                    f"`{name}` has {len(limit)} rows, more than the `horizon` of {self.horizon}. Give one for each "
+                    f"coming sample at most, or one number for each of {signals.listing(names)}. A limit that changes "
+                    f"during a run goes in jm.Scenario(..., limits={{{name!r}: ...}})."
+                )
+            limit = limit[np.minimum(np.arange(self.horizon), len(limit) - 1)]
+        else:
+            limit = signals.per_signal(value, names, name, missing)
+            if np.ndim(getattr(self, name, None)) == 2:  # it keeps its rows, so that nothing is compiled again
+                limit = limit[None][np.zeros(self.horizon, int)]
+        usable = limit != -none if name == "du_min" else (limit != -none) & (limit == limit)
+        signals.require(usable, names, f"`{name}` is NaN or {-none} for {{}}; leave it out or use {none} for no limit.")
+        return jnp.asarray(limit)
+
     def _check_settings(self) -> None:
         signals.require_ordered(self.u_min, self.u_max, self.model.inputs, "u")
         if self.du_max is not None and not is_traced(self.du_max):
-            complaint = "`du_max` is negative for {}; it is the largest size of a move, up or down."
+            complaint = "`du_max` is negative for {}; it is the largest size of a move. `du_min` limits the moves down."
             signals.require(np.asarray(self.du_max) >= 0, self.model.inputs, complaint)
+        if self.du_min is not None and not is_traced(self.du_min):
+            complaint = "`du_min` is positive for {}; it is the lowest move, so write a fall of 2 at most as -2."
+            signals.require(~(np.asarray(self.du_min) > 0), self.model.inputs, complaint)
+
+
+def no_limit(name: str) -> float:
+    """The value of the limit of this name that never binds."""
+    return -np.inf if name.endswith("min") else np.inf
+
+
+def row(limit: Any, sample: Any) -> Any:
+    """A limit at one sample, whether it varies or not."""
+    return limit if limit is None or limit.ndim < 2 else limit[sample]
+
+
+def _has_rows(value: Any, count: int) -> bool:
+    """Whether a limit for `count` signals is given as series."""
+    if isinstance(value, Mapping):
+        return any(map(_rank, value.values()))
+    return _rank(value) > 1 or (_rank(value) == count == 1 and len(value) > 1)
+
+
+def _rank(value: Any) -> int:
+    return 1 + max(map(_rank, value), default=0) if isinstance(value, list | tuple) else getattr(value, "ndim", 0)
 
 
 def both_bounds(lower: Array | None, upper: Array | None, like: Array) -> tuple[Array, Array]:
@@ -105,9 +192,51 @@ def clip(value: Array, lower: Array, upper: Array) -> Array:
 
 def first_move_bounds(limits: Limits, last: Float[Array, "u"]) -> tuple[Float[Array, "u"], Float[Array, "u"]]:
     """The rate limit of the next move. It gives way where `last` is too far outside the input limits to return."""
-    lower, upper = both_bounds(limits.u_min, limits.u_max, last)
-    rate = both_bounds(None, limits.du_max, last)[1]
-    return jnp.where(upper - last < -rate, upper - last, -rate), jnp.where(lower - last > rate, lower - last, rate)
+    limits = limits.first
+    return _widened(*limits.rates(last), *both_bounds(limits.u_min, limits.u_max, last), last, last)
+
+
+def move_bounds(limits: Limits, offsets: tuple[int, ...], last: Float[Array, "u"]) -> MoveBounds:
+    """Bounds that some plan can always keep, if only by moving as fast as it may.
+
+    An input that is held keeps the limits of all its samples, and of the earlier ones where they contradict each
+    other. A rate limit gives way at a move whose input limits cannot be reached otherwise.
+    """
+    limited = limits.u_min is not None or limits.u_max is not None
+    levels = both_bounds(limits.u_min, limits.u_max, last) if limited else (None, None)
+    if limits.inputs_vary:
+        found = _varying_bounds(limits, offsets, last)
+        return MoveBounds(*(found[:2] if limited else levels), *(found[2:] if limits.has_rates else (None, None)))
+    if not limits.has_rates:
+        return MoveBounds(*levels, None, None)
+    pairs = zip(first_move_bounds(limits, last), limits.rates(last), strict=True)
+    return MoveBounds(*levels, *(jnp.vstack([first, jnp.tile(later, (len(offsets) - 1, 1))]) for first, later in pairs))
+
+
+def _varying_bounds(limits: Limits, offsets: tuple[int, ...], last: Float[Array, "u"]) -> tuple[Array, ...]:
+    lower, upper, down, up = jnp.broadcast_arrays(*both_bounds(limits.u_min, limits.u_max, last), *limits.rates(last))
+
+    def hold(block: tuple[Array, Array], sample: tuple[Array, ...]) -> tuple[Any, Any]:
+        begins, *own = sample
+        lower, upper = (jnp.where(begins, bound, clip(bound, *block)) for bound in own)
+        return (lower, upper), (lower, upper)
+
+    def move(reach: tuple[Array, Array], bounds: tuple[Array, ...]) -> tuple[Any, Any]:
+        down, up = _widened(*bounds, *reach)
+        return (clip(reach[0] + down, *bounds[2:]), clip(reach[1] + up, *bounds[2:])), (down, up)
+
+    if len(offsets) < len(lower):
+        starts, ends = np.array(offsets), np.array([*offsets[1:], len(lower)]) - 1
+        held = jax.lax.scan(hold, (lower[0], upper[0]), (np.isin(np.arange(len(lower)), starts), lower, upper))[1]
+        lower, upper, down, up = held[0][ends], held[1][ends], down[starts], up[starts]
+    if limits.has_rates:
+        down, up = jax.lax.scan(move, (jnp.asarray(last),) * 2, (down, up, lower, upper))[1]
+    return lower, upper, down, up
+
+
+def _widened(down: Array, up: Array, lower: Array, upper: Array, lowest: Array, highest: Array) -> tuple[Array, Array]:
+    """The rate limits with which some input from `lowest` to `highest` can move to within `lower` and `upper`."""
+    return jnp.where(upper - lowest < down, upper - lowest, down), jnp.where(lower - highest > up, lower - highest, up)
 
 
 def move_offsets(moves: int | Sequence[int] | None, horizon: int) -> tuple[int, ...]:

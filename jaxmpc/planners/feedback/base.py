@@ -71,9 +71,9 @@ class AbstractFeedback(AbstractPlanner):
         manual = jnp.abs(last - state.returned) > _ECHO * jnp.abs(last)
         u, own = self.act(state.own, Now(estimate.x, request.setpoint[0], known, last, estimate.missing, manual))
         status = flag_if(~all_finite(u), Status.PLANNER_FAILED)
-        if self.du_max is not None:
-            u = clip(u, last - self.du_max, last + self.du_max)
-        u = clip(u, *both_bounds(self.u_min, self.u_max, u))
+        if (limits := self.limits.first).has_rates:
+            u = clip(u, *(last + rate for rate in limits.rates(u)))
+        u = clip(u, *both_bounds(limits.u_min, limits.u_max, u))
         # Nothing is predicted, so the outputs are shown as they were last read.
         read = signals.spread(estimate.x, model.measured_outputs, model.outputs, 0.0)
         outputs = jnp.where(np.isin(model.outputs, model.measured_outputs), read, model.y0)

@@ -13,8 +13,16 @@ from jaxmpc.compiler.frozen import Frozen
 from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel
 from jaxmpc.models.functions import as_vector, freeze, require_one_each
-from jaxmpc.models.params_tree import FixedParams, as_params, parameter_name, split_params, whole_places, with_fewest
-from jaxmpc.models.settings import Setting
+from jaxmpc.models.params_tree import (
+    FixedParams,
+    as_params,
+    like_params,
+    parameter_name,
+    split_params,
+    whole_places,
+    with_fewest,
+)
+from jaxmpc.models.settings import Setting, updated_params
 from jaxmpc.models.signals import Names, PerSignal
 from jaxmpc.planners.feedback.base import AbstractFeedback, Now
 from jaxmpc.support.pytrees import with_fields
@@ -75,8 +83,14 @@ class FunctionLaw(AbstractFeedback):
         return own | super().settings()
 
     def replace(self, **values: Any) -> Self:
-        arrays, (leaves, structure) = self._arrays(), jax.tree.flatten(self.params)
-        signals.positions(values, (*arrays, *self._declared()), "replace")
+        """`params` are the law's, and not the model's."""
+        arrays, params = self._arrays(), self.params
+        signals.positions(values, (*arrays, *self._declared(), "params"), "replace")
+        if "params" in values and "params" not in arrays:
+            params = like_params(updated_params(params, values.pop("params")), params)
+            if split_params(params)[1] != self.fixed_params:
+                raise ValueError("`params` changes an index, a count or an object of the law; build a new controller.")
+        leaves, structure = jax.tree.flatten(params)
         for name in arrays.keys() & values.keys():
             place, old = arrays[name]
             leaves[place] = _checked(name, values.pop(name), old)

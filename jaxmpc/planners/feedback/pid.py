@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxmpc.models import labels, signals
 from jaxmpc.models.base import AbstractModel
+from jaxmpc.models.periodic import shortest
 from jaxmpc.models.settings import setting
 from jaxmpc.models.signals import Names, PerSignal
 from jaxmpc.planners.feedback.base import AbstractFeedback, Now
@@ -73,8 +74,8 @@ class PIDLoops(AbstractFeedback):
         model, dt, gain = self.model, self.model.dt, self.gain
         y, missing = (_columns(v, model.measured_outputs, self.controlled) for v in (now.y, now.missing))
         applied, manual = (_columns(v, model.inputs, self.manipulated) for v in (now.applied, now.manual))
-        error, first = _columns(now.setpoint, model.outputs, self.controlled) - y, state.age == 0
-        share = dt / self.integral_time
+        error = shortest(_columns(now.setpoint, model.outputs, self.controlled) - y, model.periods, self.controlled)
+        first, share = state.age == 0, dt / self.integral_time
 
         # While no limit binds this adds gain · share · error. At a limit it tends to that limit, and cannot wind up.
         lagged = state.reset + jnp.where(state.age == 1, share / (1 + share), 0) * (
@@ -85,7 +86,7 @@ class PIDLoops(AbstractFeedback):
         reset = jnp.where(manual, balanced, lagged)
 
         lag, elapsed = self.derivative_time / self.derivative_filter, dt * jnp.maximum(state.age, 1)
-        change = jnp.where(first, 0, y - state.y)
+        change = jnp.where(first, 0, shortest(y - state.y, model.periods, self.controlled))
         derivative = (lag * state.derivative - gain * self.derivative_time * change) / (lag + elapsed)
         u = jnp.where(missing, applied, reset + gain * (1 + share) * error + derivative)
 

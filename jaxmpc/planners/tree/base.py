@@ -1,21 +1,23 @@
 """What the planners that optimize over a scenario tree share. The nominal planner's tree has one branch."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel, Estimate, require_single
 from jaxmpc.models.functions import hand_over
 from jaxmpc.numerics.nlp import Guess, node_count, solve_nlp
 from jaxmpc.planners.base import DEFAULT_VIOLATION_PRICE, Limits, Plan, Request, move_offsets
+from jaxmpc.planners.tree.branches import moved_branches
 from jaxmpc.planners.tree.problem import AbstractTreeProblem, Function
 from jaxmpc.planners.tree.program import TreeProgram
 from jaxmpc.support.counts import whole_number
-from jaxmpc.support.pytrees import is_traced
+from jaxmpc.support.pytrees import is_traced, with_fields
 
 MAX_NODES = 20_000
 _FUNCTIONS = ("stage_cost", "terminal_cost", "constraints", "terminal_constraints")
@@ -105,6 +107,10 @@ class AbstractTreeMPC(AbstractTreeProblem):
         )
         if not is_traced(self.probabilities) and abs((total := float(np.sum(self.probabilities))) - 1) > 1e-2:
             raise ValueError(f"`probabilities` add up to {total:.6g}; make them add up to 1.")
+
+    def _with_params(self, params: PyTree) -> Self:
+        changed = super()._with_params(params)
+        return with_fields(changed, branches=moved_branches(self.branches, self.model.params, changed.model.params))
 
     def _check_settings(self) -> None:
         super()._check_settings()

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,6 +15,7 @@ from jaxmpc.compiler.frozen import is_argument
 from jaxmpc.models import labels, signals
 from jaxmpc.models.base import AbstractModel, require_single
 from jaxmpc.models.parameters import choose_elements, read_elements, shift_elements
+from jaxmpc.models.settings import filled_in
 from jaxmpc.models.signals import PerSignal
 from jaxmpc.support.pytrees import is_traced
 
@@ -98,7 +99,7 @@ def read_branches(model: AbstractModel, branches: Any, disturbances: PerSignal |
         branches = branches.params
     counts, leaves = set(), [None] * len(process.param_shapes)
     if branches is not None:
-        given = _like(model.params, branches)
+        given = filled_in(model.params, branches, "branches")
         try:
             population = process.with_params(given)
             counts.add(population.population_size())
@@ -128,12 +129,21 @@ def read_branches(model: AbstractModel, branches: Any, disturbances: PerSignal |
     return Branches(leaves, disturbances), math.prod(counts)  # pyright: ignore[reportArgumentType]
 
 
-def _like(params: PyTree, given: Any) -> PyTree:
-    """A dict may leave out the parameters that do not vary, and a list of numbers may stand for an array."""
-    if isinstance(params, Mapping):
-        given = labels.by_name(given, "branches")
-    if isinstance(params, Mapping) and isinstance(given, Mapping):
-        signals.positions(given, tuple(params), "branches")
-        return {name: _like(own, given[name]) if name in given else own for name, own in params.items()}
-    is_list = eqx.is_array_like(params) and isinstance(given, Sequence)
-    return signals.numbers(given, "branches") if is_list else given
+def moved_branches(branches: Branches, before: PyTree, after: PyTree) -> Branches:
+    """Checked branches, for a model whose parameters have changed.
+
+    A parameter that has one sign throughout keeps its ratios to the model's value, so that it keeps that sign too.
+    Any other keeps its distances from it.
+    """
+
+    def moved(rows: Any, old: Any, new: Any) -> Any:
+        if rows is None or new is old or not eqx.is_inexact_array(rows):
+            return rows
+        xp = jnp if is_traced(rows, old, new) else np
+        rows, old, new = map(xp.asarray, (rows, old, new))
+        alike = xp.sign(rows) * xp.sign(old) > 0
+        scales = (xp.all(alike, axis=0) if rows.ndim > old.ndim else alike) & (xp.sign(new) == xp.sign(old))
+        return jnp.asarray(xp.where(scales, rows * (new / xp.where(scales, old, 1)), rows + (new - old)))
+
+    leaves = zip(branches.params, jax.tree.leaves(before), jax.tree.leaves(after), strict=True)
+    return branches._replace(params=[moved(*each) for each in leaves])

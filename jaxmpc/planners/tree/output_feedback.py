@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxmpc.estimators.gaussian import AbstractGaussianFilter, Gaussian
 from jaxmpc.models import labels, signals
@@ -163,6 +163,9 @@ class OutputFeedbackMPC(AbstractTreeMPC):
         places = np.zeros((n, n), int)
         places[np.tril_indices(n)] = np.arange(n, self.belief_size)
         return belief[..., :n], jnp.where(places > 0, belief[..., places], 0)
+
+    def _with_params(self, params: PyTree) -> Self:
+        return with_fields(super()._with_params(params), filter=self.filter.replace(params=params))
 
     def _check_settings(self) -> None:
         super()._check_settings()

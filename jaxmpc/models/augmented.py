@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel, AbstractProcess, Linearization, require_single
+from jaxmpc.models.crossing import Crossing, Disturbed
 from jaxmpc.models.integration import RightHandSide, Transition
 from jaxmpc.models.parameters import Element, choose_elements, element_names, shift_elements
 from jaxmpc.models.params_tree import split_params
@@ -85,7 +86,11 @@ class AugmentedModel(AbstractModel):
     def advance(self, x: Array, u: Array, d: Array) -> Transition:
         x, xw = self.split(x)
         aw, _, cw = self.disturbance_matrices
-        x, accurate = self.process.stepper.advance(self._rhs(d), x, jnp.concatenate([u, cw @ xw]), self.process.x_scale)
+        process, v = self.process, jnp.concatenate([u, cw @ xw])
+        if process.crosses_in_parts:
+            x, accurate = self._crossing(d).advance(x, v)
+        else:
+            x, accurate = process.stepper.advance(self._rhs(d), x, v, process.x_scale)
         return Transition(jnp.concatenate([x, aw @ xw]), accurate)  # eq. 8
 
     def observe(self, x: Array, d: Array) -> Float[Array, "y"]:
@@ -97,19 +102,40 @@ class AugmentedModel(AbstractModel):
         x, xw = self.split(x)
         aw, _, cw = self.disturbance_matrices
         stepper, point = self.process.stepper, (self._rhs(d), x, jnp.concatenate([u, cw @ xw]))
-        a, b, accurate = stepper.differentiate(*point, self.process.x_scale) if exact else stepper.linearize(*point)
+        if self.process.crosses_in_parts:
+            a, b, accurate = self._crossing(d).linearize(*point[1:], exact)
+        else:
+            a, b, accurate = stepper.differentiate(*point, self.process.x_scale) if exact else stepper.linearize(*point)
         phi = jnp.block([[a, b[:, len(u) :] @ cw], [jnp.zeros((len(xw), len(x)), a.dtype), aw]])  # eq. 12
         return Linearization(phi, jnp.pad(b[:, : len(u)], ((0, len(xw)), (0, 0))), accurate)
 
     def expand(self, x: Array, u: Array, d: Array, costate: Array) -> tuple[Array, ...] | None:
         (x, xw), (aw, _, cw), process = self.split(x), self.disturbance_matrices, self.process
-        found = process.stepper.expand(self._rhs(d), x, jnp.append(u, cw @ xw), process.x_scale, costate[: len(x)])
+        if process.crosses_in_parts:
+            found = self._crossing(d).expand(x, jnp.append(u, cw @ xw), costate[: len(x)])
+        else:
+            found = process.stepper.expand(self._rhs(d), x, jnp.append(u, cw @ xw), process.x_scale, costate[: len(x)])
         if found is None:
             return None
         (end, jacobian, hessian), eye = found, np.eye(len(x) + len(xw) + len(u), dtype=x.dtype)
         of_x, of_xw, of_u = np.split(eye, [len(x), len(x) + len(xw)])
         chain = jnp.vstack([of_x, of_u, cw @ of_xw])
         return jnp.append(end, aw @ xw), jnp.vstack([jacobian @ chain, aw @ of_xw]), chain.T @ hessian @ chain
+
+    def consistent(self, x: Float[Array, "x"], d: Float[Array, "d"]) -> Float[Array, "x"]:
+        if not any(isinstance(name, signals.Algebraic) for name in self.states):
+            return x
+        x, xw = self.split(x)
+        w = self.disturbance_matrices[2] @ xw
+        return jnp.concatenate([self._shifted(w).consistent(x, self._add("disturbances", d, w)), xw])
+
+    def completed(self, x: Float[Array, "x"]) -> Float[Array, "x"]:
+        if self.free_states == self.states:
+            return x
+        x, xw = self.split(x)
+        w = self.disturbance_matrices[2] @ xw
+        process = with_fields(self._shifted(w), d0=self._add("disturbances", self.d0, w))
+        return jnp.concatenate([process.completed(x), xw])
 
     def with_params(self, params: PyTree) -> Self:
         return with_fields(self, process=self.process.with_params(params))
@@ -135,6 +161,9 @@ class AugmentedModel(AbstractModel):
 
         return rhs
 
+    def _crossing(self, d: Array) -> Crossing:
+        return Crossing(self.process, d, lambda w: Disturbed(self._shifted(w), lambda at, to: self._add(at, to, w)))
+
     def _share(self, place: str, w: Array) -> Array:
         start = sum(map(len, self.targets[: _PLACES.index(place)]))
         return w[start : start + len(self.disturbed(place))]
@@ -143,7 +172,7 @@ class AugmentedModel(AbstractModel):
         targets, names = self.disturbed(place), getattr(self.process, place)
         if not targets:
             return vector
-        spread = np.eye(len(names), dtype=vector.dtype)[:, signals.positions(targets, names, place)]
+        spread = np.eye(len(vector), dtype=vector.dtype)[:, signals.positions(targets, names, place)]
         return vector + spread @ self._share(place, w)
 
     def _shifted(self, w: Array) -> AbstractProcess:
@@ -182,6 +211,11 @@ def augment(
     for place, chosen in zip(_PLACES, (disturbances, states, inputs, outputs), strict=False):
         targets.append(signals.as_names(chosen, place))
         signals.positions(targets[-1], getattr(model, place), place)
+    if following := [name for name in targets[1] if name not in model.free_states]:
+        raise ValueError(
+            f"`states` names {signals.listing(following)}, which follows from others. "
+            f"Disturb one of {signals.listing(model.free_states)}, an input or an output."
+        )
     elements = choose_elements(model.params, params, "params")
     targets.append(element_names(elements))
     flat = [(place, name) for place, names in zip(_PLACES, targets, strict=True) for name in names]

@@ -11,9 +11,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxmpc.compiler.frozen import is_argument
-from jaxmpc.models import labels, signals
+from jaxmpc.compiler.programs import compiled, to_jax
+from jaxmpc.models import delay_arguments, labels, signals, state_names
+from jaxmpc.models.crossing import Crossing
+from jaxmpc.models.delay_arguments import Delays
 from jaxmpc.models.integration import AbstractStepper, Transition
-from jaxmpc.models.params_tree import FixedParams, like_params, parameter_name, split_params
+from jaxmpc.models.memory import Memory, Past
+from jaxmpc.models.params_tree import FixedParams, as_params, like_params, parameter_name, split_params
 from jaxmpc.models.periodic import Periods, shortest
 from jaxmpc.models.signals import Names, PerSignal
 from jaxmpc.support.pytrees import is_traced, with_fields
@@ -94,6 +98,41 @@ class AbstractModel(eqx.Module):
         """A copy that holds whatever is the same at every sample."""
         return self
 
+    def consistent(self, x: Float[Array, "x"], d: Float[Array, "d"]) -> Float[Array, "x"]:
+        """`x` with its algebraic states solved anew."""
+        return x
+
+    def completed(self, x: Float[Array, "x"]) -> Float[Array, "x"]:
+        """`x` as a start: consistent, and with delayed sensors that have read it for ever."""
+        return x
+
+    @property
+    def free_states(self) -> Names:
+        """The names of the states that do not follow from others, as algebraic states and memory do."""
+        return state_names.free(self.states)
+
+    def initial_state(self, x0: PerSignal | None) -> Float[Any, "x"]:
+        """The whole state, from what a user gave of it. The rest is at the operating point, or follows."""
+        x = signals.per_signal(x0, self.states, "x0", self.x0)
+        if self.free_states == self.states:
+            return x
+        given = ~jnp.isnan(signals.per_signal(x0, self.states, "x0", np.nan))
+        return jnp.where(given & _are(signals.Stored, self.states), x, self.completed(jnp.asarray(x)))
+
+    def initial_spread(self, cov: Float[Array, "x x"]) -> Float[Array, "x x"]:
+        """The covariance of a start, in which the states that follow share the errors of the others."""
+        if self.free_states == self.states:
+            return cov
+        follow = jnp.where(np.diag(_are(signals.Stored, self.states)), 1, jax.jacfwd(self.completed)(self.x0))
+        return follow @ cov @ follow.T
+
+    def noise_spread(self, cov: Float[Array, "x x"], x: Array | None = None, d: Array | None = None) -> Array:
+        """The covariance of noise on the states near (x, d), with the algebraic states following it."""
+        if not _are(signals.Algebraic, self.states).any():
+            return cov
+        follow = jax.jacfwd(self.consistent)(self.x0 if x is None else x, self.d0 if d is None else d)
+        return follow @ cov @ follow.T
+
     @property
     def y0(self) -> Float[Array, "y"]:
         """The outputs at the operating point."""
@@ -139,6 +178,7 @@ class AbstractProcess(AbstractModel):
     periods: Periods = eqx.field(static=True)
     dt: float = eqx.field(static=True)
     stepper: AbstractStepper = eqx.field(static=True)
+    memory: Memory | None = eqx.field(static=True)  # the delay lines after the inner states
     param_shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # of one plant
     fixed_params: FixedParams | None = eqx.field(static=True)
     param_arrays: PyTree  # `params` itself, unless some are fixed
@@ -151,13 +191,59 @@ class AbstractProcess(AbstractModel):
     d_scale: Float[Array, "d"]
 
     @abc.abstractmethod
+    def equations(self, x: Float[Array, "n"], u: Float[Array, "u"], d: Float[Array, "d"]) -> Float[Array, "n"]:
+        """dx/dt, or the next state of a discrete model, for the inner states: those before the memory."""
+
+    @abc.abstractmethod
+    def read(self, x: Float[Array, "n"], u: Float[Array, "u"], d: Float[Array, "d"]) -> Float[Array, "y"]:
+        """The outputs before their dead times, from the inner states."""
+
+    def settle(self, x: Float[Array, "n"], u: Float[Array, "u"], d: Float[Array, "d"]) -> Float[Array, "n"]:
+        """The inner states, with the algebraic ones solved."""
+        return x
+
     def rhs(self, x: Float[Array, "x"], u: Float[Array, "u"], d: Float[Array, "d"]) -> Float[Array, "x"]:
-        """dx/dt, or the next state of a discrete model."""
+        """`equations` for the whole state, as if nothing were delayed: the memory heads for the present values."""
+        if self.memory is None:
+            return self.equations(x, u, d)
+        past = self._past(x)
+        filled = past.at_rest(past.inner, inputs=u, disturbances=d, outputs=self.read(past.inner, u, d))
+        stored = filled if self.memory.discrete else (filled - x) / self.dt
+        return jnp.concatenate([self.equations(past.inner, u, d), stored[self.unstored :]])
+
+    def observe(self, x: Float[Array, "x"], d: Float[Array, "d"]) -> Float[Array, "y"]:
+        if self.memory is None:
+            return self.read(x, self.u0, d)
+        past = self._past(x)
+        return past.reported(self.read(past.inner, *past.held(self.u0, d)))
+
+    def consistent(self, x: Float[Array, "x"], d: Float[Array, "d"]) -> Float[Array, "x"]:
+        if self.memory is None or not _are(signals.Algebraic, self.states).any():
+            return self.settle(x, self.u0, d)
+        past = self._past(x)
+        return past.at_rest(self.settle(past.inner, *past.held(self.u0, d)))
+
+    def completed(self, x: Float[Array, "x"]) -> Float[Array, "x"]:
+        x = self.consistent(x, self.d0)
+        if self.memory is None:
+            return x
+        past = self._past(x)
+        return past.at_rest(past.inner, outputs=self.read(past.inner, *past.held(self.u0, self.d0)))
+
+    @property
+    def crosses_in_parts(self) -> bool:
+        """Whether a sample takes a `Crossing`, and not just the stepper on `rhs`."""
+        return self.memory is not None
 
     def advance(self, x: Array, u: Array, d: Array) -> Transition:
+        if self.crosses_in_parts:
+            return Crossing(self, d).advance(x, u)
         return self.stepper.advance(lambda x, u: self.rhs(x, u, d), x, u, self.x_scale)
 
     def linearize(self, x: Array, u: Array, d: Array, exact: bool = False) -> Linearization:
+        if self.crosses_in_parts:
+            return Linearization(*Crossing(self, d).linearize(x, u, exact))
+
         def rhs(x: Array, u: Array) -> Array:
             return self.rhs(x, u, d)
 
@@ -167,11 +253,37 @@ class AbstractProcess(AbstractModel):
         )
 
     def expand(self, x: Array, u: Array, d: Array, costate: Array) -> tuple[Array, ...] | None:
+        if self.crosses_in_parts:
+            return Crossing(self, d).expand(x, u, costate)
         return self.stepper.expand(lambda x, u: self.rhs(x, u, d), x, u, self.x_scale, costate)
+
+    def prepare(self) -> Self:
+        return self._with_fresh_start()
+
+    @property
+    def unstored(self) -> int:
+        """How many states precede the memory. They are the x of users' costs and constraints."""
+        return len(self.states) - int(_are(signals.Stored, self.states).sum())
+
+    @property
+    def max_delay(self) -> dict[str, np.ndarray]:
+        """The longest value of each parameter that is a dead time, by its name."""
+        lines = () if self.memory is None else self.memory.lines
+        return {f"delay.{line.name}": np.array(line.longest * self.dt) for line in lines if line.varies}
+
+    @property
+    def delays(self) -> dict[str, Array]:
+        """The dead times that are parameters, by signal."""
+        return delay_arguments.parted(self.params)[1] if self._has_delay_params else {}
+
+    @property
+    def own_params(self) -> PyTree:
+        """The parameters without the dead times, as users' functions get them."""
+        return delay_arguments.parted(self.params)[0] if self._has_delay_params else self.params
 
     @property
     def params(self) -> PyTree:
-        """The parameters, as the model's functions get them."""
+        """The parameters. With a `max_delay` they include the dead times, as "delay"."""
         return self.param_arrays if self.fixed_params is None else self.fixed_params.joined(self.param_arrays)
 
     @property
@@ -190,14 +302,33 @@ class AbstractProcess(AbstractModel):
         return jnp.zeros((len(self.states), 0), self.x0.dtype)
 
     def with_params(self, params: PyTree) -> Self:
+        if self._has_delay_params:
+            params = delay_arguments.changed(params, self.params)
         params = like_params(params, self.params)
         arrays, fixed = split_params(params)
         changed = with_fields(self, param_arrays=arrays, fixed_params=fixed)
+        if self.memory is not None:
+            delay_arguments.refuse_out_of_range(self.memory, changed.delays)
         if fixed == self.fixed_params:
-            return changed
+            return changed._with_fresh_start()
         pairs = zip(jax.tree.leaves(params), self.param_shapes, strict=True)
         shapes = tuple(shape if is_argument(leaf) else np.shape(leaf) for leaf, shape in pairs)
-        return with_fields(changed, param_shapes=shapes)._for_fixed_params()
+        return with_fields(changed, param_shapes=shapes)._for_fixed_params()._with_fresh_start()
+
+    @property
+    def _has_delay_params(self) -> bool:
+        return self.memory is not None and any(line.varies for line in self.memory.lines)
+
+    def _past(self, x: Float[Array, "x"]) -> Past:
+        assert self.memory is not None
+        return Past(self.memory, x, self.delays)
+
+    def _with_fresh_start(self) -> Self:
+        """What follows in `x0` depends on the parameters. A population shares one `x0`, until a member is taken."""
+        reads = self.memory is not None and any(line.group == "outputs" for line in self.memory.lines)
+        if not (reads or _are(signals.Algebraic, self.states).any()) or self.population_size() is not None:
+            return self
+        return with_fields(self, x0=self.completed(self.x0) if is_traced(self) else to_jax(_start_on_host(self)))
 
     def _for_fixed_params(self) -> Self:
         """The model once its fixed parameters, which are part of its equations, have changed."""
@@ -234,7 +365,8 @@ class AbstractProcess(AbstractModel):
                 return leaf
             return leaf[index] if is_traced(leaf, index) else jnp.asarray(np.asarray(leaf)[index])
 
-        return with_fields(self, param_arrays=split_params(jax.tree.map(take, self.params, self.varying_params()))[0])
+        taken = split_params(jax.tree.map(take, self.params, self.varying_params()))[0]
+        return with_fields(self, param_arrays=taken)._with_fresh_start()
 
     def _name_signals(
         self,
@@ -288,6 +420,32 @@ class AbstractProcess(AbstractModel):
         """`params` come from `as_params`."""
         self.param_arrays, self.fixed_params = split_params(params)
         self.param_shapes = tuple(np.shape(leaf) for leaf in jax.tree.leaves(params))
+        self.memory = None
+
+    def _append_memory(self, delays: Delays | None) -> None:
+        """The last step of a constructor."""
+        if delays is not None:
+            memory, values = delays
+            if values:
+                self._set_params(delay_arguments.joined(self.params, as_params(values)))
+            groups = {"inputs": (self.u0, self.u_scale), "disturbances": (self.d0, self.d_scale)}
+            groups["outputs"] = (np.zeros(len(self.outputs), self.x0.dtype), self.y_scale)
+            xp = jnp if is_traced(groups, self.x0, self.x_scale) else np
+            for k, field in enumerate(("x0", "x_scale")):
+                added = [xp.asarray(groups[line.group][k])[line.place] for line in memory.owners]
+                setattr(self, field, jnp.asarray(xp.concatenate([xp.asarray(getattr(self, field)), xp.stack(added)])))
+            periodic = [(n, line.period) for n, line in zip(memory.names, memory.owners, strict=True) if line.period]
+            self.memory, self.states, self.periods = memory, self.states + memory.names, (*self.periods, *periodic)
+        self.x0 = self._with_fresh_start().x0
+
+
+def _are(kind: type, names: Names) -> Bool[np.ndarray, "n"]:
+    return np.array([isinstance(name, kind) for name in names], bool)
+
+
+@compiled
+def _start_on_host(process: AbstractProcess) -> Float[Array, "x"]:
+    return process.completed(process.x0)
 
 
 def require_single(model: Any, argument: str) -> None:

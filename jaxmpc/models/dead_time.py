@@ -15,6 +15,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmpc.models.signals import Names
 
+_MOST_STORED_VALUES = 2000
+
 Table = tuple[tuple[float, ...], ...]
 # hold(t) gives exp(A t) and its integral from 0 to t, for t in samples: one number, or one for each state, equal
 # among states that are coupled.
@@ -48,6 +50,11 @@ def in_samples(delay: np.ndarray, dt: float) -> np.ndarray:
     samples = np.asarray(delay, float) / dt
     whole = np.round(samples)
     return np.where(np.abs(samples - whole) <= 8 * np.finfo(delay.dtype).eps * (1 + whole), whole, samples)
+
+
+def refuse_many(stored: float, argument: str, dt: float) -> None:
+    if stored > _MOST_STORED_VALUES:
+        raise ValueError(f"`{argument}` needs {stored:.6g} states at dt = {dt:g}. Check its unit, or raise `dt`.")
 
 
 def separate_channels(

@@ -218,6 +218,12 @@ class LinearModel(AbstractProcess):
     def rhs(self, x: Float[Array, "x"], u: Float[Array, "u"], d: Float[Array, "d"]) -> Float[Array, "x"]:
         return self.matrices.advance(x, u, d)
 
+    def equations(self, x: Float[Array, "n"], u: Float[Array, "u"], d: Float[Array, "d"]) -> Float[Array, "n"]:
+        return self.rhs(x, u, d)
+
+    def read(self, x: Float[Array, "n"], u: Float[Array, "u"], d: Float[Array, "d"]) -> Float[Array, "y"]:
+        return self.observe(x, d)
+
     def observe(self, x: Float[Array, "x"], d: Float[Array, "d"]) -> Float[Array, "y"]:
         return self.matrices.observe(x, d)
 

@@ -13,7 +13,6 @@ from jaxmpc.models.python_control import sampled_matrices
 from jaxmpc.models.signals import Names
 from jaxmpc.support.pytrees import is_traced
 
-_MOST_STORED_VALUES = 2000
 # The signals of each matrix's rows and columns; h is all that is held over a sample, the inputs and the disturbances.
 _AXES = {"A": "xx", "B": "xu", "C": "yx", "D": "yu", "Bd": "xd", "Dd": "yd"}
 _AXES |= dict.fromkeys(("gain", "time_constant", "damping", "lead", "integrating", "delay", "max_delay"), "yh")
@@ -161,8 +160,7 @@ def stored_samples(table: Any, argument: str, model: AbstractProcess, fractions:
             f"`delay` must be a whole number of samples of {model.dt:g} in a discrete model. "
             "For fractions, give continuous matrices and `continuous=True`."
         )
-    if (stored := np.sum(np.ceil(np.max(samples, axis=0)))) > _MOST_STORED_VALUES:
-        raise ValueError(f"`{argument}` needs {stored:.0f} states at dt = {model.dt:g}. Check its unit, or raise `dt`.")
+    dead_time.refuse_many(np.sum(np.ceil(np.max(samples, axis=0))), argument, model.dt)
     return samples
 
 

@@ -13,6 +13,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmpc.models import labels
+from jaxmpc.models.state_names import Algebraic as Algebraic
+from jaxmpc.models.state_names import Stored as Stored
+from jaxmpc.models.state_names import free, spoken_of
 from jaxmpc.support.counts import whole_number
 from jaxmpc.support.pytrees import is_traced
 
@@ -78,13 +81,20 @@ def pick(array: Any, indices: Iterable[int]) -> Any:
 
 
 def per_signal(value: PerSignal | None, names: Names, argument: str, missing: Any) -> Any:
-    """One number for each name. `missing`, a scalar or a vector, fills in for None and for names left out of a dict."""
+    """One number for each name. `missing`, a scalar or a vector, fills in for None and for names left out of a dict.
+
+    A single number or a shorter sequence leaves out the states that follow from others.
+    """
     xp = jnp if is_traced(value, missing) else np
     defaults = xp.broadcast_to(numbers(missing, argument), (len(names),))
     if value is None:
         return defaults
     if labels.is_pandas(value):
         value = _one_row(value, names, argument)
+    if not isinstance(value, Mapping) and _rank(value) < 2:
+        count = len(value) if _rank(value) else None  # pyright: ignore[reportArgumentType]
+        if (own := spoken_of(names, count)) != names:
+            value = dict(zip(own, value if count else [value] * len(own), strict=True))  # pyright: ignore
     if isinstance(value, Mapping):
         positions(value, names, argument)
         value = [value.get(name) for name in names]
@@ -98,7 +108,7 @@ def per_signal(value: PerSignal | None, names: Names, argument: str, missing: An
     if array.shape not in ((), (len(names),)):
         raise ValueError(
             f"`{argument}` has shape {array.shape}; give one number, a dict by name, "
-            f"or {len(names)} for {listing(names)}."
+            f"or {len(free(names))} for {listing(free(names))}."
         )
     return xp.broadcast_to(array, (len(names),))
 
@@ -121,14 +131,17 @@ def per_sample(value: PerSignal | None, names: Names, argument: str, missing: An
         columns = [numbers(value[n], argument) if n in value else defaults[k] for k, n in enumerate(names)]
     else:
         array = numbers(value, argument)
-        if array.ndim == 0 or (array.ndim == 1 and len(names) == 1):
-            columns = [array] * len(names)
-        elif array.ndim <= 2 and array.shape[-1] == len(names):
-            columns = [array[..., k] for k in range(len(names))]
+        own = spoken_of(names, array.shape[-1] if array.ndim else None)
+        if array.ndim == 0 or (array.ndim == 1 and len(free(names)) == 1):
+            found = dict.fromkeys(free(names), array)
+        elif array.ndim <= 2 and array.shape[-1] == len(own):
+            found = {name: array[..., k] for k, name in enumerate(own)}
         else:
             raise ValueError(
-                f"`{argument}` has shape {array.shape}; give a dict by name, or a column for each of {listing(names)}."
+                f"`{argument}` has shape {array.shape}; give a dict by name, "
+                f"or a column for each of {listing(free(names))}."
             )
+        columns = [found[name] if name in found else defaults[k] for k, name in enumerate(names)]
     if samples is None:
         samples = max([1, *(len(column) for column in columns if column.ndim)])
     for name, column in zip(names, columns, strict=True):
@@ -178,8 +191,11 @@ def covariance(value: PerSignal | None, names: Names, argument: str) -> Float[Ar
     n = len(names)
     if _rank(value) == 2:
         matrix = _labelled_covariance(value, names, argument)
-        if matrix.shape != (n, n):
-            raise ValueError(f"`{argument}` has shape {matrix.shape}; a matrix must be {n}×{n}, for {listing(names)}.")
+        own = spoken_of(names, len(matrix))
+        if matrix.shape != (len(own), len(own)):
+            own, n = free(names), len(free(names))
+            raise ValueError(f"`{argument}` has shape {matrix.shape}; a matrix must be {n}×{n}, for {listing(own)}.")
+        matrix = spread(spread(matrix, own, names, 0.0).T, own, names, 0.0).T if own != names else matrix
     else:
         variances = per_signal(value, names, argument, 0.0)
         matrix = jnp.diag(variances) if is_traced(variances) else np.diag(variances)
@@ -188,8 +204,8 @@ def covariance(value: PerSignal | None, names: Names, argument: str) -> Float[Ar
     variances = np.diag(matrix)
     require(np.isfinite(matrix), names, f"`{argument}` must be finite, but is not for {{}}.")
     require(variances >= 0, names, f"`{argument}` is not positive semidefinite: the variance of {{}} is negative.")
-    spread = np.sqrt(np.where(variances > 0, variances, np.max(variances, initial=0) * 1e-12 or 1))
-    correlation, tolerance = matrix / np.outer(spread, spread), np.finfo(matrix.dtype).eps ** 0.5
+    deviations = np.sqrt(np.where(variances > 0, variances, np.max(variances, initial=0) * 1e-12 or 1))
+    correlation, tolerance = matrix / np.outer(deviations, deviations), np.finfo(matrix.dtype).eps ** 0.5
     require(abs(correlation - correlation.T) <= tolerance, names, f"`{argument}` must be symmetric; check column {{}}.")
     if n and np.linalg.eigvalsh(correlation)[0] < -tolerance:
         raise ValueError(

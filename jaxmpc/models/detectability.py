@@ -203,9 +203,9 @@ def _offset(model: AbstractModel, linear: _Linear, x: Array, u: Array, d: Array)
 
 
 def _state_entries(model: AbstractModel, linear: _Linear, x: Array, u: Array, d: Array) -> list[tuple[str, np.ndarray]]:
-    """For each process state, the column that a disturbance on it would add to M(1)."""
-    names, n = model.process.states, len(model.process.states)
-    padded: Any = np.pad(np.asarray(x)[:n], (0, n))
+    """For each free state, the column that a disturbance on it would add to M(1)."""
+    names, n = model.process.free_states, len(model.process.states)
+    padded: Any = np.pad(np.asarray(x)[:n], (0, len(names)))
     phi = _jacobians(augment(model.process, states=names), padded, u, d)[0]
     entries = np.pad(np.asarray(phi, float)[:n, n:], ((0, len(x) - n), (0, 0))) / linear.unit[:, None]
     return list(zip(names, linear.on_states(entries).T, strict=True))

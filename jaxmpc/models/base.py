@@ -111,13 +111,19 @@ class AbstractModel(eqx.Module):
         """The names of the states that do not follow from others, as algebraic states and memory do."""
         return state_names.free(self.states)
 
+    def stated_start(self, x0: PerSignal | None) -> Float[Any, "x"]:
+        """`x0` spelt out for every state, with NaN for the memory that it leaves open."""
+        stored = _are(signals.Stored, self.states)
+        rest = (jnp if is_traced(self.x0) else np).where(stored, np.nan, self.x0) if stored.any() else self.x0
+        return signals.per_signal(x0, self.states, "x0", rest)
+
     def initial_state(self, x0: PerSignal | None) -> Float[Any, "x"]:
         """The whole state, from what a user gave of it. The rest is at the operating point, or follows."""
-        x = signals.per_signal(x0, self.states, "x0", self.x0)
+        x = self.stated_start(x0)
         if self.free_states == self.states:
             return x
-        given = ~jnp.isnan(signals.per_signal(x0, self.states, "x0", np.nan))
-        return jnp.where(given & _are(signals.Stored, self.states), x, self.completed(jnp.asarray(x)))
+        start = self.completed(jnp.where(jnp.isnan(x), self.x0, x))
+        return jnp.where(_are(signals.Stored, self.states) & ~jnp.isnan(x), x, start)
 
     def initial_spread(self, cov: Float[Array, "x x"]) -> Float[Array, "x x"]:
         """The covariance of a start, in which the states that follow share the errors of the others."""
@@ -266,6 +272,11 @@ class AbstractProcess(AbstractModel):
         return len(self.states) - int(_are(signals.Stored, self.states).sum())
 
     @property
+    def dead_time(self) -> int:
+        """The most samples by which a signal can be late."""
+        return 0 if self.memory is None else self.memory.dead_time
+
+    @property
     def max_delay(self) -> dict[str, np.ndarray]:
         """The longest value of each parameter that is a dead time, by its name."""
         lines = () if self.memory is None else self.memory.lines
@@ -279,7 +290,11 @@ class AbstractProcess(AbstractModel):
     @property
     def own_params(self) -> PyTree:
         """The parameters without the dead times, as users' functions get them."""
-        return delay_arguments.parted(self.params)[0] if self._has_delay_params else self.params
+        return self.without_delays(self.params)
+
+    def without_delays(self, params: PyTree) -> PyTree:
+        """The same of other values of the parameters."""
+        return delay_arguments.parted(params)[0] if self._has_delay_params else params
 
     @property
     def params(self) -> PyTree:

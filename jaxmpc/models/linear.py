@@ -210,6 +210,10 @@ class LinearModel(AbstractProcess):
         return self.nominal_output
 
     @property
+    def dead_time(self) -> int:
+        return max([super().dead_time, *(age for _, age in self.dead_times.registers)])
+
+    @property
     def max_delay(self) -> dict[str, np.ndarray]:
         """The longest value of each parameter that is a dead time, by its name."""
         longest = self.dead_times.longest

@@ -84,7 +84,7 @@ class AbstractFunctionModel(AbstractProcess):
         leaves, structure = jax.tree.flatten(self.params)
         pairs = zip(leaves, self.param_shapes, strict=True)
         p = structure.unflatten(jax.ShapeDtypeStruct(shape, a.dtype) if is_argument(a) else a for a, shape in pairs)
-        x, p = self.x0[: self.unstored], delay_arguments.parted(p)[0] if self.delays else p
+        x, p = self.x0[: self.unstored], self.without_delays(p)
         try:
             dynamics = self.dynamics.retraced((x, self.u0, self.d0, p))
             output = self.output and self.output.retraced((x, *[self.u0] * self.feedthrough, self.d0, p))

@@ -185,7 +185,7 @@ def _table(plant: AbstractProcess, scenario: Scenario, argument: str) -> tuple[A
     """An argument of the scenario as (samples, signals), and the values of those signals at rest."""
     names = getattr(plant, _SIGNALS[argument])
     if argument == "x0":
-        return jnp.asarray(signals.per_signal(scenario.x0, names, argument, plant.x0))[None], plant.x0
+        return jnp.asarray(plant.stated_start(scenario.x0))[None], plant.x0
     rest = plant.d0 if argument == "disturbance" else jnp.zeros(len(names), plant.x0.dtype)
     return jnp.asarray(signals.per_sample(getattr(scenario, argument), names, argument, rest, None)), rest
 

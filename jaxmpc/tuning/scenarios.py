@@ -53,7 +53,7 @@ def _table(experiment: Experiment, field: str) -> np.ndarray:
     plant, model, given = experiment.plants, experiment.controller.model, getattr(experiment.scenario, field)
     wiring = wire(experiment.controller, plant)
     if field == "x0":
-        return np.asarray(signals.per_signal(given, plant.states, field, plant.x0))[None]
+        return np.asarray(plant.stated_start(given))[None]
     if field == "setpoint":
         names = wiring.outputs if isinstance(given, dict) and set(given) <= set(wiring.outputs) else model.outputs
         return signals.per_sample(given, names, field, resting_outputs(model), None)

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmpc.planners.base import Limits, Request, both_bounds
-from jaxmpc.planners.tracking.prediction import Prediction, Response
+from jaxmpc.planners.base import Limits, Request, move_bounds
+from jaxmpc.planners.tracking.prediction import Prediction, Response, at_moves
 from jaxmpc.planners.tracking.prestabilize import SHORT_HORIZON
 
 
@@ -20,11 +20,13 @@ def lost_in_holding(prediction: Prediction, best: Response, request: Request) ->
     )
 
 
-def lost_in_saturation(prediction: Prediction, best: Response, request: Request, limits: Limits) -> Bool[Array, ""]:
+def lost_in_saturation(
+    prediction: Prediction, best: Response, request: Request, limits: Limits, offsets: tuple[int, ...]
+) -> Bool[Array, ""]:
     """Nor does it while the input is on a limit. The rounding then shows as a plan that does not keep to it."""
-    lower, upper = both_bounds(limits.u_min, limits.u_max, request.u)
-    inputs, rate = request.u + best.inputs, both_bounds(None, limits.du_max, request.u)[1]
-    breaches = jnp.vstack([lower - inputs, inputs - upper, jnp.abs(best.moves[1:]) - rate])
+    bounds, inputs = move_bounds(limits, offsets, request.u), request.u + best.inputs
+    kinds = (at_moves(inputs, offsets), bounds.lower, bounds.upper), (best.moves, bounds.down, bounds.up)
+    breaches = jnp.vstack([jnp.maximum(low - value, value - high) for value, low, high in kinds if low is not None])
     # An input that rests on a limit of zero is rounded like those that move, in terms of their effect on the cost.
     reach = jnp.sqrt(jnp.sum(prediction.forced.inputs[0] ** 2, axis=1))
     usual = size(inputs, request.u[None], prediction.free.inputs[:SHORT_HORIZON])

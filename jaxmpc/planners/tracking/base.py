@@ -52,8 +52,8 @@ class AbstractTrackingMPC(AbstractPlanner):
     move_weight: Float[Array, "u"] = setting("weight", "inputs")
     input_weight: Float[Array, "u"] | None = setting("weight", "inputs")
     input_target: Float[Array, "u"] | None = setting("value", "inputs")
-    y_min: Float[Array, "y"] | None = setting("lower", "outputs")
-    y_max: Float[Array, "y"] | None = setting("upper", "outputs")
+    y_min: Float[Array, "*horizon y"] | None = setting("lower", "outputs")
+    y_max: Float[Array, "*horizon y"] | None = setting("upper", "outputs")
     violation_price: Float[Array, "y"] | None = setting("weight", "outputs")
 
     def init(self) -> Any:
@@ -79,6 +79,18 @@ class AbstractTrackingMPC(AbstractPlanner):
     @property
     def _input_target(self) -> Float[Array, "u"]:
         return self.model.u0 if self.input_target is None else self.input_target
+
+    def _aimed(self, request: Request, outputs: Float[Array, "horizon y"]) -> Request:
+        """With the setpoints of periodic outputs in the turn that is nearest to `outputs` at first, and then follows.
+
+        The nearest turn at each sample would tear the target apart wherever a prediction passes half a turn.
+        """
+        if not self.model.periods:
+            return request
+        errors = jax.lax.stop_gradient(outputs - request.setpoint)
+        earlier = jnp.pad(errors[:-1], ((1, 0), (0, 0)))
+        turns = errors - earlier - self.model.output_difference(errors, earlier)
+        return request._replace(setpoint=request.setpoint + jnp.cumsum(turns, axis=0))
 
     def _condense(self, dynamics: Dynamics, push: Array, outputs: Array, unstable: Bool[Array, ""]) -> Prediction:
         """Eq. 53, from the arguments of `free_response`."""
@@ -177,8 +189,10 @@ class AbstractTrackingMPC(AbstractPlanner):
         lost = singular & (unstable | jnp.all(self.move_weight > 0))
         if prediction.feedback is not None and len(self.offsets) < self.horizon:
             lost |= unstable & accuracy.lost_in_holding(prediction, best, request)
-        if any(limit is not None for limit in (self.u_min, self.u_max, self.du_max)):
-            lost |= (unstable | singular) & accuracy.lost_in_saturation(prediction, best, request, self.limits)
+        if any(limit is not None for limit in (self.u_min, self.u_max, self.du_min, self.du_max)):
+            lost |= (unstable | singular) & accuracy.lost_in_saturation(
+                prediction, best, request, self.limits, self.offsets
+            )
         return lost
 
     def _price(self) -> Float[Array, "y"]:

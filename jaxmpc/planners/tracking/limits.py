@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmpc.planners.base import Limits, both_bounds, first_move_bounds
+from jaxmpc.planners.base import Limits, both_bounds, move_bounds
 from jaxmpc.planners.tracking.accuracy import size
 from jaxmpc.planners.tracking.prediction import Prediction, at_moves
 
@@ -15,13 +15,11 @@ def limit_rows(
     free, forced = prediction.free, prediction.forced
     n, none = forced.outputs.shape[-1], jnp.zeros(0, last.dtype)
     groups, prices = [(jnp.zeros((0, n), last.dtype), none, none, none)], none
-    if limits.u_min is not None or limits.u_max is not None:  # eq. 56
-        lower, upper = both_bounds(limits.u_min, limits.u_max, last)
+    lower, upper, down, up = move_bounds(limits, offsets, last)
+    if lower is not None and upper is not None:  # eq. 56
         groups.append((at_moves(forced.inputs, offsets), at_moves(free.inputs, offsets), lower - last, upper - last))
-    if limits.du_max is not None:  # eq. 57
-        lower, upper = first_move_bounds(limits, last)
-        later = jnp.tile(limits.du_max, (len(offsets) - 1, 1))
-        groups.append((forced.moves, free.moves, jnp.vstack([lower, -later]), jnp.vstack([upper, later])))
+    if down is not None and up is not None:  # eq. 57
+        groups.append((forced.moves, free.moves, down, up))
     if limits.y_min is not None or limits.y_max is not None:  # eq. 58
         groups.append((forced.outputs, free.outputs, *both_bounds(limits.y_min, limits.y_max, price)))
         prices = jnp.tile(price, len(free.outputs))
@@ -34,8 +32,8 @@ def violation(limits: Limits, outputs: Float[Array, "horizon y"], *near: Float[A
     """Zero where it is rounding, beside the outputs and the values `near` them from which they were computed."""
     breaches = [jnp.zeros(0, outputs.dtype)]
     if limits.y_min is not None:
-        breaches.append(limits.y_min - jnp.min(outputs, axis=0))
+        breaches.append(jnp.max(limits.y_min - outputs, axis=0))
     if limits.y_max is not None:
-        breaches.append(jnp.max(outputs, axis=0) - limits.y_max)
+        breaches.append(jnp.max(outputs - limits.y_max, axis=0))
     breach, rounding = jnp.concatenate(breaches), jnp.finfo(outputs.dtype).eps ** 0.65 * size(outputs, *near)
     return jnp.where(breach <= jnp.tile(rounding, len(breaches) - 1), 0, breach)

@@ -77,6 +77,7 @@ class LinearMPC(AbstractTrackingMPC):
         terminal_cost: PerSignal | None = None,
         u_min: PerSignal | None = None,
         u_max: PerSignal | None = None,
+        du_min: PerSignal | None = None,
         du_max: PerSignal | None = None,
         y_min: PerSignal | None = None,
         y_max: PerSignal | None = None,
@@ -88,7 +89,7 @@ class LinearMPC(AbstractTrackingMPC):
         self.riccati, self.condensed = isinstance(terminal_weight, str), None
         if self.riccati and terminal_weight != "riccati":
             raise ValueError(f"`terminal_weight` is {terminal_weight!r}; give a weight for each output, or 'riccati'.")
-        limits = {"u_min": u_min, "u_max": u_max, "du_max": du_max, "y_min": y_min, "y_max": y_max}
+        limits = {"u_min": u_min, "u_max": u_max, "du_min": du_min, "du_max": du_max, "y_min": y_min, "y_max": y_max}
         self._assign(
             terminal_weight=None if self.riccati else terminal_weight,
             terminal_cost=terminal_cost,
@@ -119,6 +120,7 @@ class LinearMPC(AbstractTrackingMPC):
         push = space.drift if estimate.state_bias is None else space.drift + estimate.state_bias
         known = _Known(estimate.x - space.x0, request.u - space.u0, signals.pick(request.d - space.d0, measured), push)
         offset = space.y0 if estimate.output_bias is None else space.y0 + estimate.output_bias
+        request = self._aimed(request, offset + space.c @ known.x + (request.d[1:] - space.d0) @ space.dd.T)
         flat = ravel_pytree(known)[0]
         free = Response(*(matrix @ flat for matrix in fixed.free))
         if fixed.feedback is None:

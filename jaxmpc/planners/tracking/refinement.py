@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmpc.models.base import Estimate
-from jaxmpc.planners.base import Plan, Request, both_bounds, clip
+from jaxmpc.planners.base import Plan, Request, both_bounds, clip, move_bounds
 from jaxmpc.planners.tracking.base import AbstractTrackingMPC
 from jaxmpc.planners.tracking.limits import violation
 from jaxmpc.planners.tracking.prediction import Feedback, Prediction, move_numbers
@@ -59,9 +59,11 @@ def refine(
     def iterate(carry: tuple[Array, Trajectory, Array, Array], _: None) -> tuple[Any, tuple[Array, ...]]:
         binding, along, simulated, charge = carry
         prediction, accurate = predict(along)
+        now = seen(along)
+        request = mpc._aimed(situation.request, now.outputs)
         best = mpc._optimize(binding, prediction, request, unstable)
         solved = ~has_flag(best.plan.status, Status.PLANNER_FAILED)
-        now, promised = seen(along), _Iterate(best.plan.inputs, best.plan.outputs)
+        promised = _Iterate(best.plan.inputs, best.plan.outputs)
         charge = _raise_charge(mpc, request, charge, now, promised, best.forces)
 
         def merit(point: _Iterate) -> Float[Array, ""]:
@@ -93,6 +95,8 @@ def refine(
 
     # A shifted plan may break the blocks or the limits, so it never counts as a plan.
     simulated = jnp.all(start.gaps == 0) & jnp.all(start.inputs == start.inputs[0])
+    if mpc.limits.inputs_vary:  # nor does a held input that a later limit forbids
+        simulated &= jnp.all(start.inputs == clip(start.inputs, *both_bounds(mpc.u_min, mpc.u_max, request.u)))
     carry = (binding, start, simulated, jnp.zeros_like(mpc.model.y_scale))
     (binding, along, *_), (costs, changes, sizes, statuses, counts) = jax.lax.scan(
         iterate, carry, length=refinements + 1
@@ -107,21 +111,22 @@ def refine(
 def _follow(situation: Situation, inputs: Array, states: Array, feedback: Feedback | None) -> Trajectory:
     """Apply `inputs` to the model. An unstable one would magnify the QP's error, so feedback holds it near `states`."""
     (mpc, estimate, request, unstable), n = situation, states.shape[1]
-    lower, upper = both_bounds(mpc.u_min, mpc.u_max, request.u)
-    rate = both_bounds(None, mpc.du_max, request.u)[1]
+    bounds, numbers = move_bounds(mpc.limits, mpc.offsets, request.u), move_numbers(mpc.offsets, mpc.horizon)
+    bounds = *both_bounds(*bounds[:2], request.u), *both_bounds(*bounds[2:], request.u)
+    bounds = [jnp.broadcast_to(bound, (len(mpc.offsets), len(request.u)))[numbers] for bound in bounds]
 
     def step(carry: tuple[Array, Array, Array], sample: tuple[Any, ...]) -> tuple[Any, tuple[Array, Array, Array]]:
-        (x, last, error), (planned, expected, gain, number, d) = carry, sample
+        (x, last, error), (planned, expected, gain, number, d, (lower, upper, down, up)) = carry, sample
         u = planned
         if gain is not None:
-            corrected = clip(clip(planned + error[n:] - gain @ error, last - rate, last + rate), lower, upper)
+            corrected = clip(clip(planned + error[n:] - gain @ error, last + down, last + up), lower, upper)
             u = jnp.where(unstable, corrected, planned)
         u = jnp.where(number >= 0, u, last)
         x, accurate = advance(mpc.model, estimate, x, u, d)
         return (x, u, jnp.concatenate([x[:n] - expected, u - planned])), (u, x, accurate)
 
     first = (estimate.x, request.u, jnp.zeros(n + len(request.u), states.dtype))
-    series = (inputs, states, feedback and feedback.gain, move_numbers(mpc.offsets, mpc.horizon), request.d[:-1])
+    series = (inputs, states, feedback and feedback.gain, numbers, request.d[:-1], bounds)
     inputs, followed, accurate = jax.lax.scan(step, first, series)[1]
     return Trajectory(inputs, followed, jnp.zeros_like(states), jnp.all(accurate))
 
@@ -133,7 +138,7 @@ def _moves(request: Request, point: _Iterate) -> Float[Array, "horizon u"]:
 def _cost(mpc: AbstractTrackingMPC, request: Request, point: _Iterate) -> Float[Array, ""]:
     """Eq. 54."""
     weights = mpc._weights
-    total = jnp.sum((weights.outputs * (point.outputs - request.setpoint)) ** 2)
+    total = jnp.sum((weights.outputs * (point.outputs - mpc._aimed(request, point.outputs).setpoint)) ** 2)
     total += jnp.sum((weights.moves * _moves(request, point)) ** 2)
     if weights.inputs is None:
         return total

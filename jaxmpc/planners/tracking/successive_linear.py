@@ -42,7 +42,8 @@ class SuccessiveLinearMPC(AbstractTrackingMPC):
         horizon: p, the number of samples predicted.
         moves: m, the number of moves, or the lengths of blocks over which the input is held; p by default.
         input_target: The model's `u0` by default.
-        u_min, u_max, du_max: Hard limits on the inputs and on the size of a move.
+        u_min, u_max, du_min, du_max: Hard limits on the inputs and their moves; `du_min` is −`du_max` by default. Any
+            limit may have a row for each sample of the horizon, the last of which is held.
         y_min, y_max: Limits on predictions 1 to p. They are soft: met exactly when that is possible, and otherwise
             broken as little as possible.
         violation_price: Lets output limits give way when keeping them costs more. It is the cost of each scaled unit
@@ -74,6 +75,7 @@ class SuccessiveLinearMPC(AbstractTrackingMPC):
         input_target: PerSignal | None = None,
         u_min: PerSignal | None = None,
         u_max: PerSignal | None = None,
+        du_min: PerSignal | None = None,
         du_max: PerSignal | None = None,
         y_min: PerSignal | None = None,
         y_max: PerSignal | None = None,
@@ -100,6 +102,7 @@ class SuccessiveLinearMPC(AbstractTrackingMPC):
             input_target=input_target,
             u_min=u_min,
             u_max=u_max,
+            du_min=du_min,
             du_max=du_max,
             y_min=y_min,
             y_max=y_max,
@@ -122,7 +125,8 @@ class SuccessiveLinearMPC(AbstractTrackingMPC):
             binding, states, plan = refine(situation, predict, binding, along, self.refinements)
         else:
             prediction, accurate = self._predict(along, estimate, request, unstable, present)
-            binding, response, plan, _ = self._optimize(binding, prediction, request, unstable)
+            aimed = self._aimed(request, prediction.free.outputs)
+            binding, response, plan, _ = self._optimize(binding, prediction, aimed, unstable)
             states = along.states[:, :n] + response.states
             plan = plan._replace(status=plan.status | flag_if(~accurate, Status.STEP_TOO_LONG))
         return binding if last is None else (binding, LastPlan(plan.inputs, states[:, :n], jnp.array(True))), plan
@@ -138,7 +142,7 @@ class SuccessiveLinearMPC(AbstractTrackingMPC):
         """The trajectory to linearize about, the sensitivities at its start, and whether those run away."""
         model, u, n = self.model, request.u, len(self.model.process.states)
         if self.refinements:  # input limits are linear, so from a start that keeps them every shortened step does
-            u = clip(u, *both_bounds(self.u_min, self.u_max, u))
+            u = clip(u, *both_bounds(*self.limits.first[:2], u))
         # With `relinearize` only their growth is used, for which the cheaper kind will do.
         exact = self.exact_sensitivities and not self.relinearize
         present = model.linearize(estimate.x, u, request.d[0], exact)  # eqs. 34, 35

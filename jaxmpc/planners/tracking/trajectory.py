@@ -88,6 +88,8 @@ def _through(model: AbstractModel, estimate: Estimate, inputs: Array, states: Ar
     def step(x: Array, sample: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array, Array]]:
         u, wanted, d = sample
         reached, accurate = advance(model, estimate, x, u, d)
+        if model.periods:  # the estimate may have come round since the last plan
+            wanted = reached[:n] - model.process.state_difference(reached[:n], wanted)
         x = jnp.concatenate([wanted, reached[n:]])
         return x, (x, reached[:n] - wanted, accurate)
 

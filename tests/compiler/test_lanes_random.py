@@ -4,6 +4,7 @@ Every value in a random program is a small whole number, so the two must agree e
 """
 
 import math
+import os
 import random
 
 import jax
@@ -25,12 +26,17 @@ def agree(function, *arguments):
     traced = jax.jit(function).trace(*runs[0])
     reference = traced.lower().compile({"xla_backend_optimization_level": 0})
     expected = [np.stack(leaf) for leaf in zip(*(jax.tree.leaves(reference(*run)) for run in runs), strict=True)]
-    found = Kernel(traced.jaxpr, [True] * len(arguments), 4).call_many(arguments, len(runs), range(len(expected)))
-    single = Kernel(traced.jaxpr, [False] * len(arguments), 1)
-    alone = [np.stack(leaf) for leaf in zip(*map(single.call_one, runs), strict=True)]
-    for want, got, one in zip(expected, found, alone, strict=True):
+    for want, got in zip(expected, in_batch_and_alone(traced.jaxpr, arguments), strict=True):
         np.testing.assert_array_equal(got, want, strict=True)
-        np.testing.assert_array_equal(one, want, strict=True)
+
+
+def in_batch_and_alone(jaxpr, arguments):
+    """The results, which must be the same both ways."""
+    found = Kernel(jaxpr, [True] * len(arguments), 4).call_many(arguments, RUNS, range(len(jaxpr.out_avals)))
+    runs = map(Kernel(jaxpr, [False] * len(arguments), 1).call_one, zip(*arguments, strict=True))
+    for got, alone in zip(found, zip(*runs, strict=True), strict=True):
+        np.testing.assert_array_equal(np.stack(alone), got, strict=True)
+    return found
 
 
 def wrap(x):
@@ -50,7 +56,8 @@ class Block:
     def run(self, steps):
         """Returns the new values."""
         plain = [self.elementwise, self.product, self.product, self.reduce, self.read, self.write, self.structure]
-        nested = [self.scan, self.scan, self.cond, self.vmap, self.derivative] + [self.loop] * (not self.reversible)
+        nested = [self.scan, self.scan, self.map, self.cond, self.vmap, self.derivative]
+        nested += [self.loop] * (not self.reversible)
         before = len(self.values)
         for _ in range(steps):
             step = self.pick(nested if self.depth and self.random.random() < 0.45 else plain)
@@ -129,6 +136,7 @@ class Block:
             [
                 lambda: jnp.tril(a),
                 lambda: jnp.triu(a, 1),
+                lambda: jnp.roll(jnp.triu(jnp.tril(a, 2), -1), self.n // 2, 1),
                 lambda: jnp.where(np.tri(self.n, dtype=bool), a, a.T),
                 lambda: jnp.where(mask, a, jnp.zeros_like(a)),
                 lambda: jnp.diag(a[0]),
@@ -151,6 +159,9 @@ class Block:
                     lambda: a @ a,
                     lambda: a[1:] @ b[:, 1:],
                     lambda: a @ v,
+                    lambda: v @ a,
+                    lambda: a[::-1, ::2] @ b[::2, :2],
+                    lambda: jnp.stack([a, b]) @ jnp.stack([b.T, a]),
                     lambda: jnp.vdot(a, b),
                     lambda: jnp.einsum("ij,ji->i", a, b),
                 ]
@@ -195,6 +206,11 @@ class Block:
 
         return lax.scan(step, carry, series, length, reverse=self.pick([False, True]))
 
+    def map(self):
+        length, body = self.pick([5, 7, 8]), self.body(self.several())
+        series = [self.take((length, *self.shape())) for _ in range(self.pick([1, 2]))]
+        return lax.scan(lambda _, rows: (None, body(*rows)), None, series, reverse=self.pick([False, True]))
+
     def loop(self):
         carry, limit, flagged = self.several(), self.take((), np.int32), self.pick([False, True])
         body, test = self.body(carry), self.body([limit])
@@ -227,25 +243,38 @@ class Block:
         return value, wrap(jnp.round(slope[0] + 0.013))  # ties and smooth functions give fractions
 
 
-def check_random_program(seed, n, depth, steps):
+def check_random_program(seed, n, depth, steps, fractions=False):
     def program(*arguments):
         return Block(seed, [], arguments, n, depth).run(steps)
 
     generator = np.random.default_rng(seed)
     kinds = [((n, n), float), ((n, n), float), ((n,), np.float32), ((n,), np.int32), ((), np.int32), ((n,), bool)]
-    agree(program, *(generator.integers(-3, 4, (RUNS, *shape)).astype(dtype) for shape, dtype in kinds))
+    draw = generator.uniform if fractions else generator.integers
+    arguments = [draw(-3, 4, (RUNS, *shape)).astype(dtype) for shape, dtype in kinds]
+    if fractions:
+        in_batch_and_alone(jax.make_jaxpr(program)(*(a[0] for a in arguments)), arguments)
+    else:
+        agree(program, *arguments)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("JAXMPC_RANDOM_PROGRAMS", 12))))
 @pytest.mark.slow
 def test_random_programs_with_low_thresholds(monkeypatch, seed):
     lower_thresholds(monkeypatch, seed)
-    check_random_program(seed, n=3 + seed % 3, depth=2, steps=4)
+    check_random_program(seed, n=(3, 4, 5, 7)[seed % 4], depth=2 - seed % 4 // 3, steps=4)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_random_programs_at_true_sizes(seed):
     check_random_program(seed, n=21, depth=1, steps=4)
+
+
+@pytest.mark.parametrize("seed", range(100, 100 + int(os.environ.get("JAXMPC_RANDOM_PROGRAMS", 6))))
+@pytest.mark.slow
+def test_random_programs_on_fractions_give_the_same_bits_alone(monkeypatch, seed):
+    if seed % 2:
+        lower_thresholds(monkeypatch, seed)
+    check_random_program(seed, n=(13, 6, 23, 9)[seed % 4], depth=1, steps=5, fractions=True)
 
 
 def whole(*shape):
@@ -282,6 +311,39 @@ def test_a_tiled_product_of_a_scans_long_rows():
         return lax.scan(lambda total, a: (total + a @ b, None), jnp.zeros_like(b), series)[0]
 
     agree(products, whole(3, 21, 21), whole(21, 21))
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_products_of_odd_sizes_however_their_factors_lie(dtype):
+    def products(a, b, stack):
+        band = jnp.roll(jnp.triu(jnp.tril(a, 2), -2), 9, 1) + jnp.triu(jnp.tril(a, 1), -1)
+        plain = a @ b, b.T @ a.T, b.T @ b, a[::-1, 1:] @ b[1:, ::2], a[:2] @ a, a @ a[:, :2], a[:, :3] @ b[:3]
+        return plain, band @ b, b.T @ band, band @ band, band @ b[:, 0], a @ a[0], a[0] @ a, stack.mT @ stack[::-1]
+
+    agree(products, *(whole(*shape).astype(dtype) for shape in ((23, 23), (23, 13), (3, 7, 9))))
+
+
+def test_a_map_whose_passes_branch_loop_and_look_up():
+    def each(table, row):
+        k, flag, single = row
+        looped = lax.while_loop(lambda v: v[0] < k, lambda v: v + 1, table[:3])
+        branched = lax.cond(flag, lambda: single * table.astype(np.float32)[k * 5], lambda: -single)
+        return looped, branched, table[1], 2.0, ~flag, k // 2, jnp.outer(table, table) @ (table * k)
+
+    def mapped(table, k, flags, singles):
+        return lax.map(lambda row: each(table, row), (k, flags, singles))
+
+    agree(mapped, whole(19), whole(7).astype(np.int32), whole(7) > 0, whole(7, 2).astype(np.float32))
+
+
+def test_scans_within_scans_read_their_rows_in_place():
+    def outer(total, block):
+        def inner(total, rows):
+            return total + block[0] @ rows[0] - rows[1], rows[0][::-1]
+
+        return lax.scan(inner, total, (jnp.tril(block), block.transpose(0, 2, 1)), reverse=True)
+
+    agree(lambda series: lax.scan(outer, series[0, 0], series[::-1]), whole(2, 3, 11, 11))
 
 
 UPDATES = {

@@ -2,7 +2,7 @@
 
 import random
 
-from jaxmpc.compiler.lanes import arithmetic, arrays, control, indexing, kernel
+from jaxmpc.compiler.lanes import arrays, indexing, kernel, mapping, products
 
 
 def lower_thresholds(monkeypatch, seed):
@@ -11,8 +11,8 @@ def lower_thresholds(monkeypatch, seed):
     monkeypatch.setattr(kernel, "cached", lambda translate, *_: translate())  # its key knows nothing of these
     unrolled = pick([0, 4, 12, 40])
     monkeypatch.setattr(arrays, "MOST_UNROLLED", unrolled)
-    monkeypatch.setattr(control, "MOST_UNROLLED", unrolled)
-    monkeypatch.setattr(arithmetic, "_LEAST_TILED", pick([1, 1, 1000]))
-    monkeypatch.setattr(arithmetic, "_LONGEST_ROW", pick([2, 7, 128]))
+    monkeypatch.setattr(mapping, "_LEAST_WORK", 0)
+    monkeypatch.setattr(products, "_LEAST_TILED", pick([1, 1, 1000]))
+    monkeypatch.setattr(products, "_LONGEST_ROW", pick([2, 7, 128]))
     monkeypatch.setattr(indexing, "_MOST_COMPARED", pick([0, 0, 16]))
     monkeypatch.setattr("jaxmpc.compiler.lanes.carry._LEAST_IN_PLACE", pick([1, 25]))

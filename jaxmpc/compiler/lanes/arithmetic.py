@@ -11,13 +11,8 @@ from jaxmpc.compiler.lanes.arrays import Arrays, as_rows
 from jaxmpc.compiler.lanes.code import BOOL, Node, Unsupported, is_constant
 from jaxmpc.compiler.lanes.interpreter import RULES, dtype_of, rule, shape_of
 from jaxmpc.compiler.lanes.parameters import Equation
-from jaxmpc.compiler.lanes.tiles import tiled_product
 
 Operation = Callable[..., Node]  # operation(code, dtype of the operands, *nodes)
-
-_LONGEST_ROW = 128  # longer inner products are split, to keep the body of a loop short
-_MOST_PRODUCTS = 10_000_000  # a larger matrix product is faster in XLA
-_LEAST_TILED = 1_500
 
 
 def _binary(name: str) -> Operation:
@@ -249,7 +244,7 @@ def _round(code: Arrays, equation: Equation, a: np.ndarray) -> np.ndarray:
     return code.each(functools.partial(code.intrinsic, name, dtype), dtype, [a], [dtype])
 
 
-def _fold(code: Arrays, name: str, dtype: np.dtype, nodes: list[Node]) -> Node:
+def fold(code: Arrays, name: str, dtype: np.dtype, nodes: list[Node]) -> Node:
     """Combine the nodes; many in four interleaved chains, which the processor runs side by side."""
     combine = functools.partial(_OPERATIONS[name], code, dtype)
     if len(nodes) > 8:
@@ -257,16 +252,16 @@ def _fold(code: Arrays, name: str, dtype: np.dtype, nodes: list[Node]) -> Node:
     return functools.reduce(combine, nodes)
 
 
-def _reduce_rows(code: Arrays, name: str, dtype: np.dtype, rows: np.ndarray) -> np.ndarray:
+def reduce_rows(code: Arrays, name: str, dtype: np.dtype, rows: np.ndarray) -> np.ndarray:
     if rows.shape[1] > 48:  # in pieces, so that even a single long row becomes a loop
         whole = rows.shape[1] // 12 * 12
-        partial = _reduce_rows(code, name, dtype, rows[:, :whole].reshape(-1, 12)).reshape(len(rows), -1)
-        return _reduce_rows(code, name, dtype, np.hstack([partial, rows[:, whole:]]))
+        partial = reduce_rows(code, name, dtype, rows[:, :whole].reshape(-1, 12)).reshape(len(rows), -1)
+        return reduce_rows(code, name, dtype, np.hstack([partial, rows[:, whole:]]))
     zero = code.constant(0, dtype)
     ignored = (rows == zero) & (name in ("add", "or"))
 
     def reduce(*nodes: Node) -> Node:
-        return _fold(code, name, dtype, [n for n in nodes if n != zero or name not in ("add", "or")] or [zero])
+        return fold(code, name, dtype, [n for n in nodes if n != zero or name not in ("add", "or")] or [zero])
 
     return code.each_row(reduce, dtype, rows, [dtype] * rows.shape[1], np.maximum(np.sum(~ignored, axis=1) - 1, 0))
 
@@ -286,7 +281,7 @@ def _reduce(code: Arrays, equation: Equation, a: np.ndarray) -> Any:
         if name == "and":
             return code.constant(~dtype.type(0), dtype)
         return code.constant({"add": 0, "mul": 1, "max": -np.inf, "min": np.inf, "or": 0}[name], dtype)
-    return _reduce_rows(code, name, dtype, _rows_along(a, equation.params["axes"])).reshape(
+    return reduce_rows(code, name, dtype, _rows_along(a, equation.params["axes"])).reshape(
         shape_of(equation.outvars[0])
     )
 
@@ -296,7 +291,7 @@ def _argument(code: Arrays, equation: Equation, a: np.ndarray) -> np.ndarray:
     dtype, index = dtype_of(equation.invars[0]), dtype_of(equation.outvars[0])
 
     def locate(*nodes: Node) -> Node:
-        best = _fold(code, equation.primitive.name.removeprefix("arg"), dtype, list(nodes))
+        best = fold(code, equation.primitive.name.removeprefix("arg"), dtype, list(nodes))
         place = code.constant(len(nodes) - 1, index)
         for k in range(len(nodes) - 2, -1, -1):
             found = code.binary("or", BOOL, code.binary("eq", dtype, nodes[k], best), code.is_nan(dtype, nodes[k]))
@@ -317,56 +312,6 @@ def _cumulative(code: Arrays, equation: Equation, a: np.ndarray) -> np.ndarray:
     for k in range(1, len(totals)):
         totals[k] = apply(code, name, dtype_of(equation.outvars[0]), totals[k - 1], totals[k])
     return np.moveaxis(np.array(totals)[direction], 0, axis)
-
-
-@rule("dot_general")
-def _dot(code: Arrays, equation: Equation, a: np.ndarray, b: np.ndarray) -> Any:
-    dtype = dtype_of(equation.outvars[0])
-    if dtype == BOOL:
-        raise Unsupported("it multiplies boolean matrices")
-    if any(dtype_of(variable).itemsize > dtype.itemsize for variable in equation.invars):
-        raise Unsupported("it multiplies matrices into a narrower type")
-    if a.size == 0 or b.size == 0:
-        return code.constant(0, dtype)
-
-    def arrange(nodes: np.ndarray, side: int) -> np.ndarray:
-        """As (batch, free, contracted)."""
-        contracted, batch = (axes[side] for axes in equation.params["dimension_numbers"])
-        free = [axis for axis in range(nodes.ndim) if axis not in (*contracted, *batch)]
-        nodes = convert(code, nodes, dtype_of(equation.invars[side]), dtype).transpose(*batch, *free, *contracted)
-        return nodes.reshape(math.prod(nodes.shape[: len(batch)]), -1, math.prod(nodes.shape[len(batch) + len(free) :]))
-
-    a, b = arrange(a, 0), arrange(b, 1)
-    if a.size * b.shape[1] > _MOST_PRODUCTS:
-        raise Unsupported("its matrices are large")
-    if len(a) == 1 and dtype.kind == "f" and min(a.shape[1], b.shape[1]) >= 3:
-        terms = np.sum(~code.is_zero(a[0], dtype), axis=0) @ np.sum(~code.is_zero(b[0], dtype), axis=0)
-        if terms >= _LEAST_TILED:
-            return tiled_product(code, dtype, a[0], b[0]).reshape(shape_of(equation.outvars[0]))
-    a, b = (factor.reshape(-1, a.shape[2]) for factor in np.broadcast_arrays(a[:, :, None], b[:, None]))
-    pieces = [slice(k, k + _LONGEST_ROW) for k in range(0, a.shape[1], _LONGEST_ROW)]
-    partial = np.stack([_inner_products(code, dtype, a[:, piece], b[:, piece]) for piece in pieces], axis=1)
-    return _reduce_rows(code, "add", dtype, partial).reshape(shape_of(equation.outvars[0]))
-
-
-def _inner_products(code: Arrays, dtype: np.dtype, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    zero, length = code.constant(0, dtype), a.shape[1]
-
-    def inner(*nodes: Node) -> Node:
-        pairs = [pair for pair in zip(nodes[:length], nodes[length:], strict=True) if zero not in pair]
-        sums = [zero] * (4 if len(pairs) > 8 else 1)  # side by side, as in `_fold`
-        for k, pair in enumerate(pairs):
-            sums[k % len(sums)] = code.multiply_add(dtype, *pair, sums[k % len(sums)])
-        return _fold(code, "add", dtype, sums)
-
-    # Ordering the two factors of a row lets the halves of a symmetric product be recognized as the same.
-    differs = np.argmax(a != b, axis=1)[:, None]
-    swapped = (np.take_along_axis(a, differs, 1) > np.take_along_axis(b, differs, 1)) & np.array_equal(
-        np.unique(a), np.unique(b)
-    )
-    rows = np.hstack([np.where(swapped, b, a), np.where(swapped, a, b)])
-    work = np.sum(~code.is_zero(a, dtype) & ~code.is_zero(b, dtype), axis=1)
-    return code.each_row(inner, dtype, rows, [dtype] * 2 * length, work)
 
 
 RULES.update(dict.fromkeys(("stop_gradient", "copy", "copy_p", "name"), lambda code, equation, a: a))

@@ -8,6 +8,8 @@ each time its block runs, so a node always stands for one value. The rules that 
 - What a block computed is forgotten when it ends (`scope`). LLVM's verifier checks this for registers.
 - A slot that a loop writes is allocated after the loop's `entrance`, so older nodes do not change in it, and work
   on them alone may be `hoisted`. `overwriting` checks this.
+- A scan reads its rows through a `window`, an address that moves at each pass. The upper half of such a node names the
+  window, and the lower half is a slot counted from it. Nothing is written through a window.
 """
 
 import contextlib
@@ -24,6 +26,7 @@ BOOL, INDEX, DOUBLE = np.dtype(bool), np.dtype(np.int64), np.dtype(np.float64)
 # Beyond these, compiling would take longer than XLA needs to compile and run.
 _MOST_LINES = 400_000
 _MOST_SLOTS = 2_000_000
+_HALF = 32
 _STALE = "a loop's carry is read while it is being overwritten"
 
 
@@ -41,6 +44,15 @@ class TooLong(Unsupported):
 
 def is_constant(node: Any) -> Any:
     return (node < 0) & (node & 1 == 1)
+
+
+def window_of(nodes: np.ndarray) -> np.ndarray:
+    """Zero for those that are in none."""
+    return np.maximum(nodes, 0) >> _HALF
+
+
+def within_window(slots: Any) -> Any:
+    return slots & (1 << _HALF) - 1
 
 
 def element_type(dtype: np.dtype) -> str:
@@ -63,12 +75,15 @@ class Entrance(NamedTuple):
 
     def precedes(self, nodes: np.ndarray) -> np.ndarray:
         """Which nodes are made after this point, and so may change from pass to pass."""
+        windows = window_of(nodes)
+        nodes = np.where(windows, windows - 1, nodes)
         return (nodes >= self.slots) | (~is_constant(nodes) & (nodes < -2 * self.registers))
 
 
 class Code:
     def __init__(self, width: int) -> None:
-        self.width = width
+        self.width = self.words = width  # the elements of a vector, and the words of a slot
+        self.windows = {0: "%ws"}
         self.lines: list[str] = []
         self.declarations: set[str] = set()
         self.slots = 0
@@ -144,11 +159,21 @@ class Code:
         """An element as an operand. A slot is loaded at each use, which keeps registers free."""
         if node >= 0:
             assert node not in self._overwritten, _STALE
-            return f"%v{-self.load(self.address(node), dtype) >> 1}"
+            return f"%v{-self.load(self.locate(node), dtype) >> 1}"
         return self._constant_texts[(-node - 1) >> 1] if node & 1 else f"%v{-node >> 1}"
 
     def address(self, slot: int | str, base: str = "%ws") -> str:
-        return self.emit(f"getelementptr [{self.width} x i64], ptr {base}, i64 {slot}")
+        return self.emit(f"getelementptr [{self.words} x i64], ptr {base}, i64 {slot}")
+
+    def locate(self, slot: Node) -> str:
+        """The address of a slot that may be in a window."""
+        return self.address(within_window(slot), self.windows[slot >> _HALF])
+
+    def window(self, base: str) -> int:
+        """What to add to slots so that they count from `base`. A slot of its own gives the window its age."""
+        number = int(self.allocate(1)[0]) + 1
+        self.windows[number] = base
+        return number << _HALF
 
     def row_address(self, counter: str, length: int | str, base: str = "%ws") -> str:
         """Where that row begins, among rows of `length` slots."""
@@ -164,6 +189,13 @@ class Code:
         place = self.emit(f"add i64 {counter}, {self.table(entries)}")
         entry = self.emit(f"load i32, ptr {self.emit(f'getelementptr i32, ptr %tables, i64 {place}')}")
         return self.emit(f"sext i32 {entry} to i64")
+
+    def plus(self, a: str, b: str) -> str:
+        return self.emit(f"add i64 {a}, {b}")
+
+    def lane_bytes(self, dtype: np.dtype) -> int:
+        """How far apart the lanes of a slot lie."""
+        return stored_dtype(dtype).itemsize
 
     def load(self, address: str, dtype: np.dtype, volatile: bool = False) -> Node:
         """`volatile` keeps LLVM from making a masked store, which is slow on AMD, of a load, select and store."""
@@ -206,6 +238,13 @@ class Code:
         while len(self.known) > count:
             self.known.popitem()
         self.active = active
+
+    @contextlib.contextmanager
+    def afresh(self) -> Iterator[None]:
+        """Use no result from outside, and leave none."""
+        known, self.known = self.known, {}
+        yield
+        self.known = known
 
     @contextlib.contextmanager
     def when(self, mask: Node, rarely: bool = False) -> Iterator[None]:

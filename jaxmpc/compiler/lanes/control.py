@@ -1,18 +1,21 @@
 """Rules for calls, branches and loops. A block runs if any lane needs it, and the other lanes keep their values."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxmpc.compiler.lanes.arithmetic import choose
-from jaxmpc.compiler.lanes.arrays import MOST_UNROLLED, Arrays
+from jaxmpc.compiler.lanes.arrays import Arrays, first_of_each
 from jaxmpc.compiler.lanes.carry import interpret_body, update
-from jaxmpc.compiler.lanes.code import BOOL, Node, is_constant
+from jaxmpc.compiler.lanes.code import BOOL, Node, is_constant, window_of
 from jaxmpc.compiler.lanes.interpreter import dtype_of, interpret, rule, shape_of
+from jaxmpc.compiler.lanes.mapping import passes_in_lanes, suits_lanes
 from jaxmpc.compiler.lanes.parameters import Equation
+from jaxmpc.compiler.lanes.vectors import Vectors
 
 
 @rule("jit", "pjit", "closed_call", "eval_jaxpr", "checkpoint", "remat2", "custom_jvp_call", "custom_vjp_call")
@@ -57,7 +60,7 @@ def _while(code: Arrays, equation: Equation, *operands: np.ndarray) -> list[np.n
             going = functools.reduce(functools.partial(code.binary, "or", BOOL), tests.ravel().tolist(), code.false)
             going = code.binary("and", BOOL, code.active, going)
             if going >= 0:  # it may be a slot of the carry, which changes while it serves as the mask
-                going = code.load(code.address(going), BOOL)
+                going = code.load(code.locate(going), BOOL)
             go_on_if(going)
             code.active = going if code.width > 1 else code.true
             body = (params["body_jaxpr"], [*operands[tested:fixed], *carry])
@@ -78,13 +81,13 @@ def _scan(code: Arrays, equation: Equation, *operands: np.ndarray) -> list[np.nd
     body, length, fixed, carried = (params[key] for key in ("jaxpr", "length", "num_consts", "num_carry"))
     consts, carry, series = operands[:fixed], list(operands[fixed : fixed + carried]), operands[fixed + carried :]
     dtypes = [dtype_of(variable) for variable in equation.outvars]
-    series_dtypes = [dtype_of(variable) for variable in equation.invars[fixed + carried :]]
+    kinds = [dtype_of(variable) for variable in (*equation.invars[:fixed], *equation.invars[fixed + carried :])]
     direction = slice(None, None, -1 if params["reverse"] else 1)
     series = [nodes[direction] for nodes in series]
 
     # A loop over constant masks, as in numerics.linalg, folds to a fraction of its size when unrolled.
     masked = any(
-        dtype == BOOL and np.all(is_constant(nodes)) for nodes, dtype in zip(series, series_dtypes, strict=True)
+        dtype == BOOL and np.all(is_constant(nodes)) for nodes, dtype in zip(series, kinds[fixed:], strict=True)
     )
     if length <= 1 or (masked and length <= 64) or (length <= 8 and _is_tiny(body)):
         rows = []
@@ -95,22 +98,38 @@ def _scan(code: Arrays, equation: Equation, *operands: np.ndarray) -> list[np.nd
         stacked = [np.stack(column)[direction] for column in zip(*rows, strict=True)]
         return carry + (stacked or [np.array(0)] * (len(dtypes) - carried))
 
-    readers = [_series_reader(code, nodes, dtype) for nodes, dtype in zip(series, series_dtypes, strict=True)]
-    with code.entrance() as entrance:
-        carry = [code.fresh_copy(nodes, dtype) for nodes, dtype in zip(carry, dtypes, strict=False)]
-        stacked = []
-        with code.repeat(length) as counter:
-            results = interpret(code, body, [*consts, *carry, *(read(counter) for read in readers)])
-            for nodes, dtype in zip(results[carried:], dtypes[carried:], strict=True):
-                varies = entrance.precedes(nodes)
-                distinct, where = np.unique(nodes[varies], return_inverse=True)
-                slots = code.allocate(length * len(distinct)).reshape(length, -1)
-                code.copy(slots[0], distinct, dtype, into=code.row_address(counter, len(distinct)))
-                table = np.repeat(nodes[None], length, axis=0)
-                table.reshape(length, -1)[:, varies.ravel()] = slots[:, where]
-                stacked.append(table[direction])
-            update(code, carry, results[:carried], dtypes, None)
-    return carry + stacked
+    def loop(
+        length: int, consts: Sequence[np.ndarray], series: Sequence[np.ndarray]
+    ) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        readers = [_series_reader(code, nodes, dtype) for nodes, dtype in zip(series, kinds[fixed:], strict=True)]
+        with code.entrance() as entrance:
+            held = [code.fresh_copy(nodes, dtype) for nodes, dtype in zip(carry, dtypes, strict=False)]
+            with code.repeat(length) as counter, contextlib.nullcontext() if carried else code.afresh():
+                results = interpret(code, body, [*consts, *held, *(read(counter) for read in readers)])
+                stacked = [
+                    _stack(code, nodes, dtype, entrance.precedes(nodes), length, counter)
+                    for nodes, dtype in zip(results[carried:], dtypes[carried:], strict=True)
+                ]
+                update(code, held, results[:carried], dtypes, None)
+        return held, stacked
+
+    if not carried and isinstance(code, Vectors) and suits_lanes(code, length, body):
+        stacked = passes_in_lanes(code, lambda *given: loop(*given)[1], length, consts, series, kinds, dtypes)
+    else:
+        carry, stacked = loop(length, consts, series)
+    return carry + [nodes[direction] for nodes in stacked]
+
+
+def _stack(
+    code: Arrays, nodes: np.ndarray, dtype: np.dtype, varies: np.ndarray, length: int, counter: str
+) -> np.ndarray:
+    """Store this pass's row of a result; returns the nodes of all its rows."""
+    first, where = first_of_each(nodes[varies][:, None])
+    slots = code.allocate(length * len(first)).reshape(length, -1)
+    code.copy(slots[0], nodes[varies][first], dtype, into=code.row_address(counter, len(first)))
+    table = np.repeat(nodes[None], length, axis=0)
+    table.reshape(length, -1)[:, varies.ravel()] = slots[:, where]
+    return table
 
 
 def _is_tiny(body: Any) -> bool:
@@ -122,15 +141,31 @@ def _is_tiny(body: Any) -> bool:
 def _series_reader(code: Arrays, nodes: np.ndarray, dtype: np.dtype) -> Callable[[str], np.ndarray]:
     """Call before the loop. The result, called inside it with the counter, gives that row of the series."""
     rows = nodes.reshape(len(nodes), -1)
-    if rows.shape[1] <= MOST_UNROLLED:
-        read = code.row_reader(rows, [dtype] * rows.shape[1])
-        return lambda counter: np.array(read(counter), np.int64).reshape(nodes.shape[1:])
-    first = code.contiguous(rows, dtype)
+    varies = np.any(rows != rows[0], axis=0)
+    if not varies.any():
+        return lambda counter: nodes[0]
+    first, where = first_of_each(rows[:, varies].T)
+    distinct = rows[:, varies][:, first]
+    is_long = not code.is_few(len(first))
+    if is_long and not (code.in_place and _moves_as_one(distinct)):
+        distinct = code.contiguous(distinct, dtype) + np.arange(distinct.size).reshape(distinct.shape)
+    read = None if is_long and not code.in_place else code.row_reader(distinct, [dtype] * len(first), code.in_place)
 
-    def copy_row(counter: str) -> np.ndarray:
-        row = code.allocate(rows.shape[1])  # inside the loop, as older slots count as not changing in it
-        origin = code.row_address(counter, len(row))
-        code.copy(row, first + np.arange(len(row)), dtype, out_of=origin)
+    def row_at(counter: str) -> np.ndarray:
+        if read:
+            found = np.array(read(counter), np.int64)
+        else:
+            found = code.allocate(len(first))  # inside the loop, as older slots count as not changing in it
+            code.move(found, distinct[0], dtype, None, "%ws", code.row_address(counter, len(first)))
+        row = rows[0].copy()
+        row[varies] = found[where]
         return row.reshape(nodes.shape[1:])
 
-    return copy_row
+    return row_at
+
+
+def _moves_as_one(rows: np.ndarray) -> bool:
+    """Whether a few windows can show these rows."""
+    if rows.min() < 0 or np.any(window_of(rows) != window_of(rows[0])):
+        return False
+    return len(first_of_each((rows - rows[0]).T)[0]) <= 4

@@ -128,9 +128,8 @@ def _read(code: Arrays, dtype: np.dtype, a: np.ndarray, windows: _Windows) -> np
         return flat[code.values_of(windows.start) + windows.offset]
     if len(windows.candidates) > _MOST_COMPARED:
         slots = code.constants_of(code.contiguous(flat, dtype) + windows.offset, INDEX)
-        return code.each(
-            functools.partial(code.fetch, dtype), dtype, [apply(code, "add", INDEX, windows.start, slots)], [INDEX]
-        )
+        slots = apply(code, "add", INDEX, windows.start, slots)
+        return code.each(functools.partial(code.fetch, dtype), dtype, [slots], [INDEX], harmless=False)
     result = flat[windows.candidates[0] + windows.offset]
     for candidate in windows.candidates[1:]:
         here = apply(code, "eq", INDEX, windows.start, code.constant(candidate, INDEX), result=BOOL)

@@ -147,7 +147,7 @@ class Scalars(Code):
     def fetch(self, dtype: np.dtype, slot: Node) -> Node:
         """Load from a slot that differs from lane to lane."""
         stored, integers, pointers = stored_dtype(dtype), self.type(INDEX), f"<{self.width} x ptr>"
-        lanes = ", ".join(f"i64 {lane * stored.itemsize}" for lane in range(self.width))
+        lanes = ", ".join(f"i64 {lane * self.lane_bytes(dtype)}" for lane in range(self.width))
         start = self.text(self.binary("mul", INDEX, slot, self.constant(8 * self.width, INDEX)), INDEX)
         addresses = self.emit(
             f"getelementptr i8, ptr %ws, {integers} {self.emit(f'add {integers} {start}, <{lanes}>')}"

@@ -1,5 +1,6 @@
 """Findings on the closed loop: stability and offset."""
 
+import jax
 import numpy as np
 
 from jaxmpc.design_review.linear_loop import LinearController, closed_loop_poles, lasting_errors
@@ -15,7 +16,7 @@ from jaxmpc.models.detectability import Detectability
 from jaxmpc.models.linear import LinearModel
 from jaxmpc.models.linearization import tangent
 from jaxmpc.models.settings import Configurable
-from jaxmpc.models.signals import Names, listing
+from jaxmpc.models.signals import Names, listing, spread
 from jaxmpc.models.state_space import concrete_state_space, measured_rows
 from jaxmpc.planners.tracking.linear import LinearMPC
 
@@ -34,7 +35,8 @@ def stability(
         (np.eye(len(space.a)), plant.states) if controller.estimator.reads_states else (space.c, plant.outputs)
     )
     b = np.asarray(space.b)[:, [plant.inputs.index(name) for name in wiring.inputs]]
-    poles = closed_loop_poles(linear, np.asarray(space.a), b, np.asarray(rows)[list(map(names.index, wiring.measured))])
+    c = spread(np.asarray(rows).T, names, wiring.measured, 0.0).T
+    poles = closed_loop_poles(linear, np.asarray(space.a), b, c)
 
     margin = 10 * float(np.finfo(b.dtype).eps) ** 0.5
     # Each spare input leaves a pole at 1 that is harmless: a mix of inputs that no weighted output feels.
@@ -69,11 +71,15 @@ def stability(
 
 def offset(
     controller: Controller, linear: LinearController, tracked: Names, verdict: Detectability | None
-) -> tuple[bool, list[Finding]]:
+) -> tuple[bool | None, list[Finding]]:
     estimator, planner, model = controller.estimator, controller.planner, controller.model
     y_scale, findings = np.asarray(model.y_scale, float), []
     if estimator.reads_states:
-        sensed, reading_scale, blind = np.asarray(concrete_state_space(model).c), np.asarray(model.x_scale, float), ()
+        read = list(map(model.states.index, estimator.measured))
+        if (sensed := _outputs_by_states(model, read)) is None:
+            text = "The outputs depend on the inputs, which the states that are read do not show."
+            return None, [Finding("offset", "not assessed", text, "Judge it with jm.simulate and jm.monte_carlo.")]
+        reading_scale, blind = np.asarray(model.x_scale, float)[read], ()
     else:
         sensed, reading_scale = np.eye(len(y_scale))[:, measured_rows(model)], y_scale[measured_rows(model)]
         blind = tuple(name for name in tracked if name in model.unmeasured_outputs)
@@ -129,6 +135,17 @@ def offset(
     text = f"{listing(tracked)} will settle without offset, whatever the model's errors and the constant disturbances"
     proviso = ", as long as the output equation is right." if estimator.reads_states else "."
     return True, [Finding("offset", "ok", f"If the loop settles and no limit binds, {text}{proviso}")]
+
+
+def _outputs_by_states(model: AbstractModel, read: list[int]) -> np.ndarray | None:
+    """The outputs' slopes by the states that are read, once the others rest; None if the inputs add to them."""
+    if model.free_states == model.states:
+        return np.asarray(concrete_state_space(model).c)
+    process = model.process
+    _, (a, b, _), (c, _, _) = jax.tree.map(np.asarray, tangent(process, process.x0, process.u0, process.d0))
+    others = [k for k in range(len(a)) if k not in read]
+    by_others = -np.linalg.solve(a[np.ix_(others, others)].T, c[:, others].T).T
+    return None if np.any(by_others @ b[others]) else c[:, read] + by_others @ a[np.ix_(others, read)]
 
 
 def _is_linear(part: Configurable) -> bool:

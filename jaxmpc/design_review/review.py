@@ -13,7 +13,7 @@ from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel, require_single
 from jaxmpc.models.detectability import Detectability, check_detectability
 from jaxmpc.models.signals import Names, PerSignal
-from jaxmpc.models.state_space import concrete_state_space, measured_rows
+from jaxmpc.models.state_space import concrete_state_space
 from jaxmpc.planners.feedback.base import AbstractFeedback
 from jaxmpc.support.pytrees import is_traced
 
@@ -59,7 +59,8 @@ def review(
         condition_number, on_problem = planning.conditioning(twin, problem)
         on_problem += planning.scaling(planner, problem, tracked) if tracked and condition_number else []
         if not obstacle:
-            reading = model.x0 if estimator.reads_states else signals.pick(model.y0, measured_rows(model))
+            source, names = (model.x0, model.states) if estimator.reads_states else (model.y0, model.outputs)
+            reading = signals.pick(source, map(names.index, estimator.measured))
             linear = linear_controller(controller.estimator, twin, reading)
             if all(np.all(np.isfinite(matrix)) for matrix in linear):
                 stable, poles, on_stability = feedback.stability(controller, linear, plant, tracked)

@@ -89,7 +89,11 @@ class Candidate(eqx.Module):
             return prior
         (x, *rest), structure = jax.tree.flatten(prior)  # every filter's state begins with its estimate
         own, places = values[len(self.elements) :][: len(self.states)], np.array(self.states)
-        return structure.unflatten([x.at[places].add(own - estimator.model.x0[places]), *rest])
+        model = estimator.model
+        if model.free_states == model.states:
+            return structure.unflatten([x.at[places].add(own - model.x0[places]), *rest])
+        shift = model.completed(model.x0.at[places].set(own)) - model.x0
+        return structure.unflatten([x.at[: len(shift)].add(shift), *rest])
 
 
 class Score(NamedTuple):

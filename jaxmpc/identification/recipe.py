@@ -51,7 +51,9 @@ class Recipe:
             shared = [e for e, same in zip(shared, np.all(values == values[0], axis=0), strict=True) if same]
         elements: tuple[Element, ...] = tuple(dict.fromkeys((*shared, *own)))
         states = model.process.states
-        started = states if self.fit_x0 is True else signals.as_names(self.fit_x0 or (), "fit_x0")
+        free = model.process.free_states
+        started = free if self.fit_x0 is True else signals.as_names(self.fit_x0 or (), "fit_x0")
+        signals.positions(started, free, "fit_x0")
         layout = (elements, tuple(signals.positions(started, states, "fit_x0").tolist()), self._variances(estimator))
         if not any(layout):
             raise ValueError("There is nothing to fit. Give the model `params`, or name some `noise`.")

@@ -156,7 +156,7 @@ class AugmentedModel(AbstractModel):
     def _rhs(self, d: Array) -> RightHandSide:
         def rhs(x: Array, held: Array) -> Array:
             u, w = held[: len(self.inputs)], held[len(self.inputs) :]
-            change = self._shifted(w).rhs(x, self._add("inputs", u, w), self._add("disturbances", d, w))
+            change = self._shifted(w).equations(x, self._add("inputs", u, w), self._add("disturbances", d, w))
             return self._add("states", change, w)
 
         return rhs

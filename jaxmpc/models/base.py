@@ -244,14 +244,14 @@ class AbstractProcess(AbstractModel):
     def advance(self, x: Array, u: Array, d: Array) -> Transition:
         if self.crosses_in_parts:
             return Crossing(self, d).advance(x, u)
-        return self.stepper.advance(lambda x, u: self.rhs(x, u, d), x, u, self.x_scale)
+        return self.stepper.advance(lambda x, u: self.equations(x, u, d), x, u, self.x_scale)
 
     def linearize(self, x: Array, u: Array, d: Array, exact: bool = False) -> Linearization:
         if self.crosses_in_parts:
             return Linearization(*Crossing(self, d).linearize(x, u, exact))
 
         def rhs(x: Array, u: Array) -> Array:
-            return self.rhs(x, u, d)
+            return self.equations(x, u, d)
 
         stepper = self.stepper
         return Linearization(
@@ -261,7 +261,7 @@ class AbstractProcess(AbstractModel):
     def expand(self, x: Array, u: Array, d: Array, costate: Array) -> tuple[Array, ...] | None:
         if self.crosses_in_parts:
             return Crossing(self, d).expand(x, u, costate)
-        return self.stepper.expand(lambda x, u: self.rhs(x, u, d), x, u, self.x_scale, costate)
+        return self.stepper.expand(lambda x, u: self.equations(x, u, d), x, u, self.x_scale, costate)
 
     def prepare(self) -> Self:
         return self._with_fresh_start()

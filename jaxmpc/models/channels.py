@@ -1,6 +1,6 @@
 """Process models: from each input to each output, a dead time and one of
 
-    K/(τs + 1),    K (τ₀s + 1)/(τ²s² + 2ζτs + 1),    K/s,    K (τ₀s + 1)/(s (τs + 1)),
+    K (τ₀s + 1)/(τs + 1),    K (τ₀s + 1)/(τ²s² + 2ζτs + 1),    K/s,    K (τ₀s + 1)/(s (τs + 1)),
 
 with the gain K, the time constant τ, the damping ζ and the lead τ₀. The last is K/s + K (τ₀ − τ)/(τs + 1), so that an
 output needs one integrator however many inputs fill it; the difference of two could not be observed.
@@ -29,6 +29,7 @@ class Channels(NamedTuple):
     lags: Pairs
     second_order: Pairs
     integrating: Pairs
+    direct: Pairs = ()  # lags with a lead: K τ₀/τ + K (1 − τ₀/τ)/(τs + 1)
 
     @property
     def integrals(self) -> list[int]:
@@ -47,7 +48,7 @@ class Channels(NamedTuple):
     def check(self, params: dict[str, Any]) -> None:
         """Refuse a number that no state would feel."""
         lagging = self.lags + self.second_order
-        with_lead = self.second_order + tuple(set(self.lags) & set(self.integrating))
+        with_lead = self.second_order + self.direct + tuple(set(self.lags) & set(self.integrating))
         used = {"gain": lagging + self.integrating, "time_constant": lagging, "damping": self.second_order}
         for name, pairs in (used | {"lead": with_lead}).items():
             if name in params and not is_traced(params[name]):
@@ -56,23 +57,25 @@ class Channels(NamedTuple):
                     if (i, j) not in pairs:
                         raise ValueError(
                             f"`{name}[{i},{j}]` must be zero, as that channel has no such term. A gain needs a time "
-                            "constant or `integrating`, a damping a time constant, and a lead two poles."
+                            "constant or `integrating`, and a damping or a lead a time constant. A first-order "
+                            "channel has a lead only if it was built with one."
                         )
 
-    def matrices(self, params: dict[str, Any]) -> tuple[Array, Array]:
-        """The continuous B, and C."""
+    def matrices(self, params: dict[str, Any]) -> tuple[Array, Array, Array]:
+        """The continuous B, C and D."""
         gain, lag = params["gain"], params["time_constant"]
         lead = params.get("lead", np.zeros(gain.shape, gain.dtype))
         outputs, held = (np.eye(size, dtype=gain.dtype) for size in gain.shape)
-        b = [
-            (gain[p] * (lead[p] - lag[p]) if p in self.integrating else gain[p]) / lag[p] * held[p[1]]
-            for p in self.lags
-        ]
+        at_once = {p: gain[p] * lead[p] / lag[p] for p in self.direct}
+        lagging = {p: gain[p] - at_once[p] for p in self.direct}
+        lagging |= {p: gain[p] * (lead[p] - lag[p]) for p in self.lags if p in self.integrating}
+        b = [(lagging[p] if p in lagging else gain[p]) / lag[p] * held[p[1]] for p in self.lags]
         b += [0 * held[0] for _ in self.second_order] + [gain[p] / lag[p] * held[p[1]] for p in self.second_order]
         b += [sum(gain[p] * held[p[1]] for p in self.integrating if p[0] == i) for i in self.integrals]
         c = [outputs[i] for i, _ in self.lags + self.second_order]
         c += [lead[p] / lag[p] * outputs[p[0]] for p in self.second_order] + [outputs[i] for i in self.integrals]
-        return jnp.stack(b), jnp.stack(c, axis=1)
+        d = sum((at_once[i, j] * np.outer(outputs[i], held[j]) for i, j in self.direct), jnp.zeros_like(gain))
+        return jnp.stack(b), jnp.stack(c, axis=1), d
 
     def hold(self, params: dict[str, Any], time: Float[Array, "n"]) -> tuple[Array, Array]:
         """exp(A t) and its integral, with a time for each state."""
@@ -101,7 +104,9 @@ def lay_out(params: dict[str, Any], integrating: np.ndarray) -> Channels:
         raise ValueError("`time_constant` and `damping` must not be negative. Use LinearModel.from_control for that.")
     if np.any(integrating & (damping > 0)):
         raise ValueError("An `integrating` channel has at most one lag, so its `damping` must be zero.")
-    kinds = ((lag > 0) & (damping == 0), (lag > 0) & (damping > 0), integrating)
+    first_order, lead = (lag > 0) & (damping == 0), params.get("lead", 0)
+    direct = first_order & ~integrating & (not is_traced(lead) and lead != 0)
+    kinds = (first_order, (lag > 0) & (damping > 0), integrating, direct)
     channels = Channels(*(tuple((i, j) for i, j in np.argwhere(kind).tolist()) for kind in kinds))
     channels.check(params)
     if not channels.outputs:

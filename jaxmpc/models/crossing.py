@@ -68,10 +68,7 @@ class Crossing:
         parts = len(schedule.lengths)
         held = [schedule.u, schedule.d, jnp.tile(v[m:], (parts, 1)), *[schedule.lengths[:, None]] * (parts > 1)]
 
-        def read(x: Array, u: Array, d: Array) -> Array:
-            return process.read(process.settle(x, u, d), u, d)
-
-        return jnp.hstack(held), lambda path: past.next_state(schedule, path, u, d, read)
+        return jnp.hstack(held), lambda path: past.next_state(schedule, path, u, d, process.read)
 
     def _walk(self, part: Callable[..., Any], x: Array, held: Float[Array, "parts held"]) -> Any:
         """The results of `part(rhs, x, v)`, the first of which is the next x, with a leading axis of parts."""

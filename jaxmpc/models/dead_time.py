@@ -37,7 +37,7 @@ class DeadTimes(NamedTuple):
     @property
     def registers(self) -> tuple[tuple[int, int], ...]:
         """The signal and the age of each stored value."""
-        longest = np.max(np.array(self.to_states + self.to_outputs), axis=0)
+        longest = np.max(np.array(self.to_states + self.to_outputs), axis=0) if self.to_outputs else ()
         return tuple((j, age + 1) for j, delay in enumerate(longest) for age in range(math.ceil(delay)))
 
 
@@ -54,7 +54,7 @@ def in_samples(delay: np.ndarray, dt: float) -> np.ndarray:
 
 def refuse_many(stored: float, argument: str, dt: float) -> None:
     if stored > _MOST_STORED_VALUES:
-        raise ValueError(f"`{argument}` needs {stored:.6g} states at dt = {dt:g}. Check its unit, or raise `dt`.")
+        raise ValueError(f"`{argument}` needs {stored:.12g} states at dt = {dt:g}. Check its unit, or raise `dt`.")
 
 
 def separate_channels(
@@ -113,6 +113,7 @@ def sample(
     c: Float[Array, "y n"],
     d: Float[Array, "y v"],
     delays: DeadTimes,
+    inputs: int,
     varying: Float[Array, "rows v"] | None = None,
 ) -> tuple[Array, Array, Array, Array]:
     """The discrete (A, B, C, D), shift registers included. `varying` is the parameter "delay", in samples."""
@@ -122,7 +123,7 @@ def sample(
     if varying is None:
         effect, direct = _fixed_effects(hold, whole, b, d, delays, stored)
     else:
-        effect, direct = _varying_effects(hold, whole, b, d, delays, stored, varying)
+        effect, direct = _varying_effects(hold, whole, b, d, delays, stored, inputs, varying)
     shift = np.array([[entry == (j, age - 1) for entry in stored] for j, age in registers], b.dtype)
     moved = jnp.vstack([effect, shift.reshape(-1, len(stored))])
     a = jnp.hstack([jnp.pad(transition, ((0, len(registers)), (0, 0))), moved[:, signals:]])
@@ -152,7 +153,14 @@ def _fixed_effects(
 
 
 def _varying_effects(
-    hold: Hold, whole: Array, b: Array, d: Array, delays: DeadTimes, stored: list[tuple[int, int]], delay: Array
+    hold: Hold,
+    whole: Array,
+    b: Array,
+    d: Array,
+    delays: DeadTimes,
+    stored: list[tuple[int, int]],
+    inputs: int,
+    delay: Array,
 ) -> tuple[Float[Array, "n stored"], Float[Array, "y stored"]]:
     """The same for a traced dead time. One that is out of range makes the effects NaN."""
     longest, rows, (signal, ages) = np.array(delays.longest), np.array(delays.rows), np.array(stored).T
@@ -163,6 +171,7 @@ def _varying_effects(
     effect = jnp.where(ages <= np.ceil(longest[rows][:, signal]), effect, 0)  # zeros that the compiler can see
     # Feedthrough jumps from one sample to the next; rounding must not make it jump early.
     read = jnp.ceil(jax.lax.stop_gradient(delay) * (1 - 8 * float(np.finfo(delay.dtype).eps)))
+    read = jnp.maximum(read, np.arange(b.shape[1]) < inputs)  # an input is chosen after the output is read
     direct = jnp.where((read[:, signal] == ages) & (ages <= np.ceil(delays.to_outputs)[:, signal]), d[:, signal], 0)
     poison = jnp.where(jnp.all(in_range(delay, longest)), 0, jnp.nan).astype(b.dtype)
     return effect.at[:, 0].add(poison), direct

@@ -1,14 +1,12 @@
-"""Read and check the matrices and dead times that users give for a linear model."""
+"""Read and check the matrices that users give for a linear model."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxmpc.models import dead_time, labels, signals
-from jaxmpc.models.base import AbstractProcess
+from jaxmpc.models import labels, signals
 from jaxmpc.models.python_control import sampled_matrices
 from jaxmpc.models.signals import Names
 from jaxmpc.support.pytrees import is_traced
@@ -122,84 +120,6 @@ def first_order_matrices(gain: Any, lag: Any) -> tuple[Any, Any, Any]:
     xp, eye = jnp if is_traced(gain, lag) else np, np.eye(columns, dtype=gain.dtype)
     b = (gain / lag).reshape(-1, 1) * np.tile(eye, (outputs, 1))
     return xp.diag(-1 / lag.ravel()), b, np.repeat(np.eye(outputs, dtype=gain.dtype), columns, axis=1)
-
-
-def delay_table(delay: Any, argument: str, model: AbstractProcess) -> Any:
-    """In units of time, with a column for each input and disturbance, and a row for each output or one for all."""
-    held, outputs = model.inputs + model.disturbances, model.outputs
-    delay = labels.by_name(delay, argument) if labels.is_row(delay) else labels.in_order(delay, argument, outputs, held)
-    if isinstance(delay, Mapping):
-        signals.positions(delay, held + outputs, argument)
-        parts = [
-            signals.per_signal({k: v for k, v in delay.items() if k in n}, n, argument, 0.0) for n in (held, outputs)
-        ]
-        table = parts[0] + parts[1][:, None] if set(delay) & set(outputs) else parts[0][None]
-    else:
-        table = signals.numbers(0.0 if delay is None else delay, argument)
-        if table.ndim == 1 and len(held) == 1:
-            table = table[:, None]
-        if table.shape not in ((), (len(held),), (1, len(held)), (len(outputs), len(held))):
-            raise ValueError(
-                f"`{argument}` has shape {table.shape}; give one number, a dict by name, or a matrix with a row for "
-                f"each of {signals.listing(outputs)} and a column for each of {signals.listing(held)}."
-            )
-        parts = [table := table + np.zeros((1, len(held)), table.dtype)]
-    if not is_traced(table) and not all(np.all((part >= 0) & (part < np.inf)) for part in parts):
-        raise ValueError(f"`{argument}` must be finite and not negative.")
-    return table
-
-
-def stored_samples(table: Any, argument: str, model: AbstractProcess, fractions: bool) -> np.ndarray:
-    """The dead times that the registers are laid out for, in samples, with a row for each output."""
-    if is_traced(table):
-        remedy = "give plain numbers" + ", or state a `max_delay`" * (argument == "delay")
-        raise TypeError(f"`{argument}` sets the number of states, so it cannot be traced; {remedy}.")
-    samples = dead_time.in_samples(np.broadcast_to(table, (len(model.outputs), table.shape[1])), model.dt)
-    if not fractions and np.any(samples % 1):
-        raise ValueError(
-            f"`delay` must be a whole number of samples of {model.dt:g} in a discrete model. "
-            "For fractions, give continuous matrices and `continuous=True`."
-        )
-    dead_time.refuse_many(np.sum(np.ceil(np.max(samples, axis=0))), argument, model.dt)
-    return samples
-
-
-def refuse_feedthrough(delay: Any, direct: Any, inputs: Names) -> None:
-    if not is_traced(delay, direct):
-        complaint = (
-            "`D` passes {} straight to an output, which is read before the input is chosen. Add a lag or `delay`."
-        )
-        signals.require(((np.asarray(delay) > 0) | (np.asarray(direct) == 0))[..., : len(inputs)], inputs, complaint)
-
-
-def refuse_long_delays(delay: Any, model: Any) -> None:
-    """`delay` may have a leading axis of plants."""
-    longest = np.array(model.dead_times.longest)
-    if is_traced(delay) or np.shape(delay)[-2:] != longest.shape:
-        return
-    delay = np.asarray(delay)
-    if len(wrong := np.argwhere(~dead_time.in_range(delay / model.dt, longest))):
-        *plant, i, j = wrong[0].tolist()
-        raise ValueError(
-            f"`delay[{i},{j}]` is {delay[tuple(wrong[0])]:.6g}{f' in plant {plant[0]}' if plant else ''}, but must lie "
-            f"between 0 and its `max_delay`, {longest[i, j] * model.dt:.6g}. Raise `max_delay`"
-            + (", or keep the draws in range with distribution='uniform'." if plant else ".")
-        )
-
-
-def separated(
-    params: dict[str, Any], delay: np.ndarray, model: AbstractProcess
-) -> tuple[dict[str, Any], np.ndarray, Names, np.ndarray]:
-    """The matrices on states that each have one dead time from each signal; their sources, names and dead times."""
-    a, b, c, _ = joined(params, len(model.outputs), len(model.disturbances))
-    links, seen, driven = (np.ones(m.shape, bool) if is_traced(m) else m != 0 for m in (a, c, b))
-    source, together, read, to_states, names = dead_time.separate_channels(
-        links, seen, driven, delay, model.states, model.outputs
-    )
-    if len(source) > len(a):
-        params = params | {name: params[name][source] for name in ("B", "Bd") if name in params}
-        params |= {"A": a[source][:, source] * together, "C": c[:, source] * read}
-    return params, source, names, to_states
 
 
 def gathered(parts: tuple[Array, ...], order: np.ndarray) -> Array:

@@ -11,8 +11,8 @@ from jaxtyping import Array
 from jaxmpc.compiler.programs import compiled
 from jaxmpc.models import labels, signals
 from jaxmpc.models.base import AbstractProcess, require_single
+from jaxmpc.models.delay_arguments import Delays
 from jaxmpc.models.integration import Discrete
-from jaxmpc.models.model import Model
 from jaxmpc.models.signals import PerSignal
 from jaxmpc.numerics.balancing import unknown_sizes
 from jaxmpc.support.pytrees import is_traced, with_fields
@@ -30,30 +30,52 @@ class SteadyPoint(NamedTuple):
 def linearized_arguments(model: AbstractProcess) -> dict[str, Any]:
     """What the constructor of `LinearModel` needs for the tangent of `model` at its operating point."""
     _require_process(model)
-    (motion, y0), (a, b, bd), (c, _, dd) = tangent(model, model.x0, model.u0, model.d0)
-    if not is_traced(a, b, bd, c, dd) and not all(np.all(np.isfinite(m)) for m in (motion, y0, a, b, bd, c, dd)):
+    motion, y0, slopes, seen = _undelayed_tangent(model)
+    if not is_traced(slopes, seen) and not all(np.all(np.isfinite(m)) for m in (motion, y0, slopes, seen)):
         raise ValueError("`model` or its derivative is not finite at its operating point; give it `x0`, `u0` and `d0`.")
-    continuous = not isinstance(model.stepper, Discrete)
-    names = ("states", "inputs", "outputs", "disturbances", "measured_disturbances", "unmeasured_outputs")
-    groups = (model.states, model.inputs, model.outputs, model.disturbances)
+    xp, n, m = jnp if is_traced(model, slopes, seen) else np, len(motion), len(model.inputs)
+    (a, b, bd), (c, direct, dd) = (xp.split(xp.asarray(matrix), [n, n + m], axis=1) for matrix in (slopes, seen))
+    continuous, states = not isinstance(model.stepper, Discrete), model.states[:n]
+    names = ("inputs", "outputs", "disturbances", "measured_disturbances", "unmeasured_outputs")
+    groups = (states, model.inputs, model.outputs, model.disturbances)
     sizes = (model.x_scale, model.u_scale, model.y_scale, model.d_scale)
     scales = {
-        name: size
-        for group, scale in zip(groups, sizes, strict=True)
-        for name, size in zip(group, scale if is_traced(scale) else np.asarray(scale), strict=True)
+        name: xp.asarray(scale)[k] for group, scale in zip(groups, sizes, strict=True) for k, name in enumerate(group)
     }
-    return {name: getattr(model, name) for name in (*names, "dt", "x0", "u0", "d0")} | {
-        "A": a if continuous else a + np.eye(len(a), dtype=a.dtype),
+    is_plain = getattr(model, "output", True) is None and len(c) == n
+    return {name: getattr(model, name) for name in (*names, "dt", "u0", "d0")} | {
+        "A": a if continuous else a + np.eye(n, dtype=a.dtype),
         "B": b,
-        "C": None if getattr(model, "output", True) is None else c,
+        "C": None if is_plain else c,
+        "D": direct if model.memory is not None and model.memory.holds_inputs else None,
         "Bd": bd if model.disturbances else None,
         "Dd": dd if model.disturbances else None,
         "continuous": continuous,
+        "delay": None if model.memory is None else Delays(model.memory, model.delays),
+        "states": states,
+        "x0": xp.asarray(model.x0)[:n],
         "y0": y0,
         "drift": motion,
         "scales": scales,
-        "units": dict(model.units),
+        "units": {name: unit for name, unit in model.units if name in scales or name == "time"},
+        "periodic": {name: period for name, period in model.periods if name in scales},
     }
+
+
+@compiled
+def _undelayed_tangent(model: AbstractProcess) -> tuple[Array, ...]:
+    """The motion and the outputs, then their slopes by (x, u, d), without the memory and the algebraic states."""
+    inner, m = len(model.states) if model.memory is None else model.unstored, len(model.inputs)
+    n = inner - sum(isinstance(name, signals.Algebraic) for name in model.states)
+
+    def both(z: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        u, d = z[n : n + m], z[n + m :]
+        x = model.settle(jnp.concatenate([z[:n], model.x0[n:inner]]), u, d)
+        motion = model.equations(x, u, d) - (x if isinstance(model.stepper, Discrete) else 0)
+        return ((motion[:n], model.read(x, u, d)),) * 2
+
+    slopes, values = jax.jacfwd(both, has_aux=True)(jnp.concatenate([model.x0[:n], model.u0, model.d0]))
+    return *values, *slopes
 
 
 def steady_state(
@@ -160,9 +182,9 @@ def _moved(model: Process, x: Array, u: Array, d: Array) -> Process:
         changes |= {"nominal_output": model.observe(x, d), "drift": None, "sampled": None}
     moved = with_fields(model, **changes)
     if (
-        isinstance(moved, Model)
+        hasattr(moved, "_speed_at")
         and (stiff := getattr(moved.stepper, "if_stiff", None))
-        and moved._speed_at(x, u, d).stiff
+        and moved._speed_at(x, u, d).stiff  # pyright: ignore[reportAttributeAccessIssue]
     ):
         return with_fields(moved, stepper=stiff)
     return moved

@@ -202,7 +202,8 @@ class Past:
             newer, older = self._pair(line, present, int(until and memory.discrete))
             if memory.discrete:
                 return newer + fraction * (older - newer)
-            return jnp.where(fraction < moment if until else fraction <= moment, newer, older)
+            slack = 64 * float(jnp.finfo(present.dtype).eps) * (1 + memory.dead_time)  # rounding must not break a tie
+            return jnp.where(fraction < moment + (-slack if until else slack), newer, older)
 
         return self._replaced("inputs", u, value), self._replaced("disturbances", d, value)
 

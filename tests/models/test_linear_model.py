@@ -136,7 +136,7 @@ def test_matrices_may_be_traced():
         (lambda: jm.LinearModel(np.ones((2, 3)), [1, 1]), "`A` has shape"),
         (lambda: jm.LinearModel(np.eye(2), np.ones((3, 1))), "`B` has shape"),
         (lambda: jm.LinearModel(np.nan, 1), "`A` must be finite"),
-        (lambda: jm.LinearModel(0.5, 1, 1, 2), "`D` passes 'u1' straight"),
+        (lambda: jm.LinearModel(0.5, 1, 1, [2, 3]), "`D` has shape"),
         (lambda: jm.LinearModel(0.5, 1, inputs=("a", "b")), "`inputs` names 2 signals"),
         (lambda: jm.LinearModel(0.5, 1, delay=0.5), "whole number of samples"),
         (lambda: jm.LinearModel(0.5, 1, delay=-1), "not negative"),

@@ -106,7 +106,7 @@ def test_fit_finds_a_dead_time():
         (lambda: jm.LinearModel.from_first_order(**LAG, max_delay=1e6), "`max_delay` needs 1000000 states"),
         (lambda: jm.LinearModel.from_first_order(**LAG, max_delay=0), "zero everywhere"),
         (lambda: jm.LinearModel.from_channels([1, 2], [3, 0], dt=1), r"`gain\[0,1\]` must be zero"),
-        (lambda: jm.LinearModel.from_channels(**LAG, lead=1), "a lead two poles"),
+        (lambda: jm.LinearModel.from_channels(1, 0, dt=1, lead=1, integrating=True), "a lead a time constant"),
         (lambda: jm.LinearModel.from_channels(**LAG, damping=1, integrating=True), "at most one lag"),
     ],
 )

@@ -61,7 +61,7 @@ def review(
         if not obstacle:
             source, names = (model.x0, model.states) if estimator.reads_states else (model.y0, model.outputs)
             reading = signals.pick(source, map(names.index, estimator.measured))
-            linear = linear_controller(controller.estimator, twin, reading)
+            linear = linear_controller(controller.estimator.without_bounds(), twin, reading)
             if all(np.all(np.isfinite(matrix)) for matrix in linear):
                 stable, poles, on_stability = feedback.stability(controller, linear, plant, tracked)
                 offset_free, on_offset = feedback.offset(controller, linear, tracked, verdict)

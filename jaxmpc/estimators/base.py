@@ -12,11 +12,15 @@ from jaxmpc.models.signals import Names
 
 
 class Correction(NamedTuple):
-    """The estimate after a measurement. The innovation is zero where the measurement was missing."""
+    """The estimate after a measurement. The innovation is zero where the measurement was missing.
+
+    Only an estimator whose correction can fail has a `status`.
+    """
 
     estimate: Estimate
     innovation: Float[Array, "measured"]
     innovation_cov: Float[Array, "measured measured"] | None = None
+    status: Int[Array, ""] | None = None
 
 
 class AbstractEstimator(Configurable):
@@ -32,7 +36,7 @@ class AbstractEstimator(Configurable):
     @property
     def measured(self) -> Names:
         """The names of the elements of the measurement."""
-        return self.model.process.states if self.reads_states else self.model.measured_outputs
+        return self.model.process.free_states if self.reads_states else self.model.measured_outputs
 
     @property
     def estimated(self) -> Names:
@@ -50,3 +54,12 @@ class AbstractEstimator(Configurable):
     @abc.abstractmethod
     def predict(self, state: Any, u: Float[Array, "u"], d: Float[Array, "d"]) -> tuple[Any, Int[Array, ""]]:
         """Cross one sample. Also returns a status."""
+
+    def compare(self, state: Any, y: Float[Array, "measured"], d: Float[Array, "d"]) -> tuple[Array, Array | None]:
+        """The innovation that `correct` would find, and its covariance."""
+        correction = self.correct(state, y, d)[1]
+        return correction.innovation, correction.innovation_cov
+
+    def without_bounds(self) -> "AbstractEstimator":
+        """The recursive estimator that this one is near the operating point, while no bound binds."""
+        return self

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmpc.estimators.domain import confined
 from jaxmpc.estimators.gaussian import AbstractGaussianFilter, Expectation, Gaussian, only_present
 from jaxmpc.models.base import AbstractModel
 from jaxmpc.models.signals import PerSignal
@@ -23,6 +24,9 @@ class EKF(AbstractGaussianFilter):
         measurement_cov: Rᵛ.
         initial_cov: Of the prior at sample 0.
         state_cov: Of white noise added to the process states at each sample; none by default.
+        x_min, x_max: Bounds on the estimate, by the name of a state or of an estimated parameter; one number bounds all
+            the process's states. An estimate beyond them is replaced by the most likely one within. Their settings
+            are `estimate_min` and `estimate_max`.
         exact_sensitivities: Differentiate through the integrator, in place of the matrix exponential of eq. 13.
         delayed: Give the planner x̂ₖ|ₖ₋₁, so that uₖ does not wait for yₖ (the end of §2.2.3).
     """
@@ -37,16 +41,21 @@ class EKF(AbstractGaussianFilter):
         initial_cov: PerSignal = 1.0,
         *,
         state_cov: PerSignal | None = None,
+        x_min: PerSignal | None = None,
+        x_max: PerSignal | None = None,
         exact_sensitivities: bool = False,
         delayed: bool = False,
     ) -> None:
         self.exact_sensitivities = bool(exact_sensitivities)
-        self._set_covariances(model, process_cov, measurement_cov, initial_cov, state_cov, delayed)
+        bounds = {"estimate_min": x_min, "estimate_max": x_max}
+        self._set_covariances(model, process_cov, measurement_cov, initial_cov, state_cov, delayed, **bounds)
 
     def predict(self, state: Gaussian, u: Float[Array, "u"], d: Float[Array, "d"]) -> tuple[Gaussian, Int[Array, ""]]:
-        x, integrated = self.model.advance(state.x, u, d)  # eq. 26
-        phi, _, linearized = self.model.linearize(state.x, u, d, self.exact_sensitivities)  # eq. 12
-        cov = congruence(phi, state.cov) + self.noise_cov()  # eq. 29
+        model, start = confined(self.model, self.box), self._inside(state.x)
+        x, integrated = model.advance(start, u, d)  # eq. 26
+        phi, _, linearized = model.linearize(start, u, d, self.exact_sensitivities)  # eq. 12
+        x = self._inside(x)
+        cov = congruence(phi, state.cov) + self.noise_cov(x, d)  # eq. 29
         return Gaussian(x, symmetrize(cov)), flag_if(~(integrated & linearized), Status.STEP_TOO_LONG)
 
     def expect(self, state: Gaussian, d: Float[Array, "d"], present: Bool[Array, "m"] | None = None) -> Expectation:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxmpc.estimators.base import AbstractEstimator, Correction
-from jaxmpc.estimators.gaussian import require_set
 from jaxmpc.estimators.output_bias import Biased, require_plain, take_bias
+from jaxmpc.estimators.stochastic import require_set
 from jaxmpc.models.base import AbstractModel
 from jaxmpc.models.settings import setting
 from jaxmpc.models.signals import PerSignal

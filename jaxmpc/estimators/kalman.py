@@ -58,12 +58,12 @@ class KalmanFilter(AbstractKalmanFilter):
 
     def init(self) -> KalmanState:
         system, n = self.constants.system, len(self.model.states)
-        x, cov = self._start(), block_diag(self.initial_cov, system.q[n:, n:])
+        x, cov = self._start(), block_diag(self.model.initial_spread(self.initial_cov), system.q[n:, n:])
         return KalmanState(x, cov, *((None, None) if system.cross is None else map(jnp.zeros_like, (x, cov))))
 
     def correct(self, state: KalmanState, y: Float[Array, "m"], d: Float[Array, "d"]) -> tuple[KalmanState, Correction]:
         (sensed, _, r, cross), n = self.constants.system, len(self.model.states)
-        innovation, present = innovation_of(y, sensed.observe(state.x, d))
+        innovation, present = innovation_of(y, sensed.observe(state.x, d), self.model.measured_difference)
         c, r = jnp.where(present[:, None], sensed.c, 0), only_present(r, present)
         innovation_cov = symmetrize(c @ state.cov @ c.T + r)
         gain = solve_psd(innovation_cov, c @ state.cov).T

@@ -37,7 +37,7 @@ class LastReading(AbstractEstimator):
         return signals.pick(self.model.y0, map(self.model.outputs.index, self.measured))
 
     def correct(self, state: Float[Array, "measured"], y: Array, d: Array) -> tuple[Array, Correction]:
-        change, present = innovation_of(y, state)
+        change, present = innovation_of(y, state, self.model.measured_difference)
         latest = jnp.where(present, y, state)
         return latest, Correction(Reading(latest, ~present), change)  # pyright: ignore[reportArgumentType]
 

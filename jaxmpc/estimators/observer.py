@@ -80,7 +80,8 @@ class Observer(AbstractLinearEstimator):
         return ObserverState(x, None if self.form == "current" else jnp.zeros(len(self.measured), x.dtype))
 
     def correct(self, state: ObserverState, y: Float[Array, "m"], d: Array) -> tuple[ObserverState, Correction]:
-        innovation, _ = innovation_of(y, self.space.only_outputs(measured_rows(self.model)).observe(state.x, d))
+        expected = self.space.only_outputs(measured_rows(self.model)).observe(state.x, d)
+        innovation, _ = innovation_of(y, expected, self.model.measured_difference)
         if self.form == "current":
             state = ObserverState(state.x + self.gain @ innovation, None)  # eq. 40
         else:

@@ -44,7 +44,7 @@ class OutputBias(AbstractEstimator):
 
 def take_bias(model: AbstractModel, state: Biased, y: Float[Array, "measured"], d: Array) -> tuple[Biased, Correction]:
     """The bias becomes y − g(x), where y is present."""
-    innovation, _ = innovation_of(y, model.measure(state.x, d) + state.bias)
+    innovation, _ = innovation_of(y, model.measure(state.x, d) + state.bias, model.measured_difference)
     bias = state.bias + innovation
     spread = signals.pick(
         np.eye(len(model.outputs), dtype=bias.dtype), map(model.outputs.index, model.measured_outputs)

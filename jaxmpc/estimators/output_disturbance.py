@@ -86,7 +86,7 @@ class OutputDisturbanceFilter(AbstractEstimator):
         return self.model.x0
 
     def correct(self, state: Float[Array, "x"], y: Float[Array, "measured"], d: Array) -> tuple[Array, Correction]:
-        innovation, _ = innovation_of(y, self.model.measure(state, d))
+        innovation, _ = innovation_of(y, self.model.measure(state, d), self.model.measured_difference)
         x = state + (self.gain if self.prepared_gain is None else self.prepared_gain) @ innovation
         return x, Correction(Estimate(x), innovation)
 

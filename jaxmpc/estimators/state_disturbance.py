@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmpc.estimators.base import AbstractEstimator, Correction
+from jaxmpc.estimators.gaussian import innovation_of
 from jaxmpc.estimators.linear_base import AbstractLinearEstimator
 from jaxmpc.estimators.wrapper import AbstractWrapper
 from jaxmpc.models import signals
@@ -65,19 +66,22 @@ class StateDisturbance(AbstractWrapper):
         rows, missing = measured_rows(self.model), jnp.isnan(y)
         # The estimate is biased on purpose, so a missing reading must be the expected one, not the estimator's own.
         expected = state.x + state.state_bias
-        if not self.reads_states:
+        if self.reads_states:
+            expected = signals.pick(expected, map(self.model.states.index, self.measured))
+        else:
             expected = signals.pick(self._observe(expected, d) + state.output_bias, rows)
         y = jnp.where(missing & state.started, expected, y)
         inner, correction = self.estimator.correct(state.inner, y, d)
 
         x = correction.estimate.x
         predicted = jax.lax.cond(state.started, lambda: state.x, lambda: self._advance(x, self.model.u0, d))
-        state_bias, output_bias = x - predicted, jnp.zeros_like(state.output_bias)  # eqs. 19, 26
+        state_bias = self.model.state_difference(x, predicted)  # eqs. 19, 26
+        output_bias = jnp.zeros_like(state.output_bias)
         if not self.reads_states:
-            error = jnp.where(jnp.isnan(y), 0, y - signals.pick(self._observe(x, d), rows))
+            error, _ = innovation_of(y, signals.pick(self._observe(x, d), rows), self.model.measured_difference)
             output_bias = jnp.matmul(np.eye(len(output_bias), dtype=x.dtype)[:, rows], error)  # eq. 31
-        elif self.output_model is not None:
-            output_bias = self.output_model.observe(x, d) - self._observe(x, d)  # eq. 21
+        elif self.output_model is not None:  # eq. 21
+            output_bias = self.output_model.output_difference(self.output_model.observe(x, d), self._observe(x, d))
         estimate = correction.estimate._replace(state_bias=state_bias, output_bias=output_bias)
         correction = correction._replace(estimate=estimate, innovation=jnp.where(missing, 0, correction.innovation))
         return DisturbedState(inner, x, state_bias, output_bias, jnp.array(True)), correction

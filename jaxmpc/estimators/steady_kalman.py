@@ -86,7 +86,7 @@ class SteadyStateKalmanFilter(AbstractKalmanFilter):
 
     def correct(self, state: SteadyState, y: Float[Array, "m"], d: Float[Array, "d"]) -> tuple[SteadyState, Correction]:
         (_, sensed, gains, _), n = self.constants, len(self.model.states)
-        innovation, present = innovation_of(y, sensed.observe(state.x, d))
+        innovation, present = innovation_of(y, sensed.observe(state.x, d), self.model.measured_difference)
         spread = only_present(gains.innovation_cov, present)
         # The missing innovations' means, given the others, make the gains those of the sensors that are present.
         whole = jax.lax.cond(

@@ -12,7 +12,7 @@ from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel, Estimate
 from jaxmpc.models.linear import LinearModel
 from jaxmpc.models.state_space import concrete_state_space, measured_rows
-from jaxmpc.support.pytrees import is_traced
+from jaxmpc.support.pytrees import is_traced, with_fields
 
 
 class VelocityState(NamedTuple):
@@ -56,8 +56,9 @@ class VelocityForm(AbstractWrapper):
             [jnp.where(jnp.isnan(readings[k]), v, readings[k]) if k in readings else v for k, v in enumerate(outputs)]
         )
         held = jnp.where(state.started, state.extended[n + ny :], jnp.append(model.u0, d))
-        change = jnp.where(state.started, x - state.x, 0)
-        extended = jnp.concatenate([change, state.extended[n : n + ny] + outputs - expected, held])  # eq. 56
+        change = jnp.where(state.started, self.estimator.model.state_difference(x, state.x), 0)
+        error = model.output_difference(outputs, expected)
+        extended = jnp.concatenate([change, state.extended[n : n + ny] + error, held])  # eq. 56
         correction = correction._replace(
             estimate=Estimate(extended), innovation=jnp.where(missing, 0, correction.innovation)
         )
@@ -83,7 +84,7 @@ def velocity_model(model: AbstractModel) -> LinearModel:
         *(f"last {name}" for name in held),
     )
     sizes = xp.concatenate([model.x_scale, model.y_scale, model.u_scale, model.d_scale])
-    return LinearModel(
+    velocity = LinearModel(
         xp.vstack([change, c @ change + outputs, np.zeros((len(held), len(states)))]),  # eq. 50
         driven[:, :nu],
         outputs,
@@ -107,3 +108,4 @@ def velocity_model(model: AbstractModel) -> LinearModel:
         },
         units=dict(unit for unit in model.units if unit[0] in (*held, *model.outputs, "time")),
     )
+    return with_fields(velocity, periods=tuple(period for period in model.periods if period[0] in model.outputs))

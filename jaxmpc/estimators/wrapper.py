@@ -20,6 +20,9 @@ class AbstractWrapper(AbstractEstimator):
     def prepare(self) -> Self:
         return with_fields(self, estimator=self.estimator.prepare())
 
+    def without_bounds(self) -> Self:
+        return with_fields(self, estimator=self.estimator.without_bounds())
+
     def _wrap(self, estimator: AbstractEstimator) -> None:
         if not isinstance(estimator, AbstractEstimator) or isinstance(estimator, AbstractWrapper):
             raise TypeError(

@@ -132,7 +132,7 @@ def filter_sample(estimator: AbstractEstimator, prior: Any, now: Samples) -> tup
     d = jnp.where(known, spread(now.d, model.measured_disturbances, model.disturbances, 0.0), model.d0)
     posterior, correction = estimator.correct(prior, now.y, d)
     prior, status = estimator.predict(posterior, now.u, d)
-    return prior, correction, status
+    return prior, correction, status if correction.status is None else status | correction.status
 
 
 def whiten(innovation: Array, cov: Array, present: Array) -> tuple[Array, Array, Float[Array, ""]]:
@@ -165,7 +165,7 @@ def _filter_piece(
 
     def sample(prior: Any, now: Samples) -> tuple[Any, tuple[Any, ...]]:
         present = jnp.isfinite(now.y)
-        prior, (estimate, innovation, cov), status = filter_sample(
+        prior, (estimate, innovation, cov, *_), status = filter_sample(
             estimator, prior, now._replace(y=jnp.where(present, now.y, jnp.nan))
         )
         status |= flag_if(jnp.any(jnp.isinf(now.y)), Status.BAD_MEASUREMENT)

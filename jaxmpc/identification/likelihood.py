@@ -48,7 +48,7 @@ class OpenLoop(AbstractEstimator):
         return self.model.x0
 
     def correct(self, state: Array, y: Array, d: Array) -> tuple[Array, Correction]:
-        innovation, present = innovation_of(y, self.model.measure(state, d))
+        innovation, present = innovation_of(y, self.model.measure(state, d), self.model.measured_difference)
         return state, Correction(Estimate(state), innovation, only_present(self.measurement_cov, present))
 
     def predict(self, state: Array, u: Array, d: Array) -> tuple[Array, Int[Array, ""]]:

@@ -138,7 +138,9 @@ class AbstractControlLaw(eqx.Module):
     def _correct(self, prior: Any, y: Array, request: Request) -> tuple[Any, Correction, Int[Array, ""]]:
         posterior, correction = self.estimator.correct(prior, y, request.d[0])
         finite = all_finite(posterior)
-        return select(finite, posterior, self.estimator.init()), correction, flag_if(~finite, Status.ESTIMATOR_FAILED)
+        status = flag_if(~finite, Status.ESTIMATOR_FAILED)
+        status = status if correction.status is None else status | correction.status
+        return select(finite, posterior, self.estimator.init()), correction, status
 
     def _plan(self, state: Any, estimate: Estimate, request: Request) -> tuple[Any, Plan]:
         state, plan = self.planner.plan(state, estimate, request)

@@ -49,7 +49,7 @@ def screen(
     u = jnp.where(good_u, readings.applied, last.u)
 
     if estimator.reads_states:
-        own = [v[: len(readings.y)] for v in (model.x_scale, model.x0)]
+        own = [signals.pick(v, map(model.states.index, estimator.measured)) for v in (model.x_scale, model.x0)]
         good_y = plausible(readings.y, *own) | plausible(readings.y, *own, jnp.max(jnp.abs(setpoint[0])))
     else:
         sensors = [model.outputs.index(name) for name in model.measured_outputs]
@@ -67,9 +67,9 @@ def find_spikes(
     estimator: AbstractEstimator, model: AbstractModel, prior: Any, y: Array, d: Array, started: Array, counts: Array
 ) -> tuple[Array, Array]:
     """The new counts, and the readings to leave out. One spike would upset a filter for hundreds of samples."""
-    _, innovation, cov = jax.lax.stop_gradient(estimator.correct(prior, y, d)[1])
+    innovation, cov = jax.lax.stop_gradient(estimator.compare(prior, y, d))
     if estimator.reads_states:
-        size = model.x_scale[: len(y)]
+        size = signals.pick(model.x_scale, map(model.states.index, estimator.measured))
     else:
         size = signals.pick(model.y_scale, map(model.outputs.index, model.measured_outputs))
     if cov is not None:

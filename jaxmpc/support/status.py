@@ -21,6 +21,7 @@ class Status(enum.IntFlag):
     PLANT_STEP_TOO_LONG = 256
     DIVERGED = 512
     NOT_FINITE = 1024  # comes with DIVERGED, and tells a plant that is undefined from one that ran away
+    ESTIMATOR_NOT_CONVERGED = 2048
 
     @property
     def advice(self) -> str:
@@ -43,6 +44,10 @@ _ADVICE = {
     Status.ESTIMATOR_FAILED: "The estimate was not finite, so the estimator restarted from its initial state. "
     "Check that the model and its slopes are defined wherever the estimate can go, and that the covariances suit the "
     "units.",
+    Status.ESTIMATOR_NOT_CONVERGED: "The moving-horizon estimator found no trajectory that fits the model and the "
+    "bounds, so it took one step of the bounded EKF and began its window anew. Check that the model is finite and "
+    "smooth within `x_min` and `x_max`, and that `state_cov` lets the states keep to them; if so, raise "
+    "`max_iterations`.",
     Status.INFEASIBLE: "The hard limits cannot all be met, so the input that breaks them least was used. "
     "Widen them or make them soft.",
     Status.NOT_CONVERGED: "The optimizer stopped before it converged and its last iterate was used. "

@@ -7,6 +7,7 @@ from helpers.units import NATURAL, Units, converted, inverse, process
 
 import jaxmpc as jm
 from jaxmpc.compiler.programs import compiled
+from jaxmpc.estimators.mhe import MHE
 from jaxmpc.models.state_space import concrete_state_space
 
 
@@ -14,6 +15,17 @@ def with_disturbances(kind, prior=True):
     def build(model, x, y):
         initial = {"initial_cov": np.append(x, y)} if prior else {}
         return kind(jm.augment(model, outputs=model.outputs), y, y, state_cov=x, **initial)
+
+    return build
+
+
+def bounded(kind, **options):
+    """The first state may not fall below its noise's deviation, which binds at about half of the samples."""
+
+    def build(model, x, y):
+        lowest = np.where(x > 0, np.sqrt(x), -np.inf)
+        covariances = {"process_cov": y, "measurement_cov": y, "state_cov": x, "initial_cov": np.append(x, y)}
+        return kind(jm.augment(model, outputs=model.outputs), x_min=lowest, **covariances, **options)
 
     return build
 
@@ -26,6 +38,9 @@ def steady(model, x, y):
 ESTIMATORS = {
     "EKF": with_disturbances(jm.EKF),
     "UKF": with_disturbances(jm.UKF),
+    "EKF, bounded": bounded(jm.EKF),
+    "UKF, bounded": bounded(jm.UKF),
+    "MHE, bounded": bounded(MHE, horizon=3),
     "KalmanFilter": with_disturbances(jm.KalmanFilter),
     "SteadyStateKalmanFilter": with_disturbances(jm.SteadyStateKalmanFilter, prior=False),
     "OutputBias": lambda model, x, y: jm.OutputBias(model),
@@ -60,7 +75,7 @@ def estimates(name, seed, units):
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_units_and_order_do_not_change_the_estimates(name):
     for seed in range(8):
-        units = Units.draw(seed, reorder=name != "UKF")
+        units = Units.draw(seed, reorder="UKF" not in name)
         np.testing.assert_allclose(estimates(name, seed, units), estimates(name, seed, NATURAL), atol=1e-7)
 
 

@@ -10,6 +10,7 @@ from helpers.compilations import count_compilations
 
 import jaxmpc as jm
 from jaxmpc.estimators.base import AbstractEstimator
+from jaxmpc.estimators.mhe import MHE
 from jaxmpc.loop.baselines import PID, FunctionController
 from jaxmpc.planners.base import AbstractPlanner
 
@@ -52,6 +53,7 @@ def with_output_feedback(estimator):
 PAIRS = {
     "EKF": lambda: successive(jm.EKF(DESIGN), hard_output_limits=True),
     "UKF, refined": lambda: successive(jm.UKF(DESIGN), refinements=2),
+    "MHE": lambda: successive(MHE(DESIGN, 3, x_min=-10.0)),
     "OutputBias": lambda: successive(jm.OutputBias(TANK)),
     "GattuZafiriou": lambda: successive(jm.GattuZafiriou(TANK)),
     "OutputDisturbanceFilter": lambda: successive(jm.OutputDisturbanceFilter(jm.augment(TANK, outputs=["x"]))),
@@ -94,7 +96,7 @@ def test_no_public_estimator_or_planner_is_left_out():
     parts = {
         kind for kind in public if isinstance(kind, type) and issubclass(kind, AbstractEstimator | AbstractPlanner)
     }
-    assert parts == {type(part) for pair in PAIRS.values() for part in pair()}
+    assert parts <= {type(part) for pair in PAIRS.values() for part in pair()}
 
 
 @every_controller

@@ -8,6 +8,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "EKF",
+    "MHE",
     "PID",
     "UKF",
     "Controller",

@@ -7,6 +7,7 @@ from jaxmpc.estimators.ekf import EKF
 from jaxmpc.estimators.full_state import FullState
 from jaxmpc.estimators.gattu_zafiriou import GattuZafiriou
 from jaxmpc.estimators.kalman import KalmanFilter
+from jaxmpc.estimators.mhe import MHE
 from jaxmpc.estimators.observer import Observer
 from jaxmpc.estimators.output_bias import OutputBias
 from jaxmpc.estimators.output_disturbance import OutputDisturbanceFilter

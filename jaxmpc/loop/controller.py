@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any, Self
+from pathlib import Path
+from typing import Any, Literal, Self
 
 import numpy as np
 from jax.export import Exported
@@ -13,6 +14,7 @@ from jaxmpc.estimators.last_reading import LastReading
 from jaxmpc.loop import oversights
 from jaxmpc.loop.law import AbstractControlLaw, ControllerState, StepInfo
 from jaxmpc.loop.online import exporting, runner, saving
+from jaxmpc.loop.online.embedded import export_c
 from jaxmpc.loop.online.watch import watch_of
 from jaxmpc.loop.run import rounding_of_limits
 from jaxmpc.models.signals import PerSignal
@@ -119,3 +121,23 @@ class Controller(AbstractControlLaw):
             preview: Take `horizon` rows of setpoints and `horizon + 1` rows of measured disturbances.
         """
         return exporting.export_step(self, path, bool(preview), platforms)
+
+    def export_c(
+        self,
+        folder: str | os.PathLike[str],
+        name: str = "controller",
+        *,
+        precision: Literal["double", "single"] = "double",
+        preview: bool = False,
+        adjustable: Sequence[str] | None = None,
+    ) -> list[Path]:
+        """Write `step` as plain C99: NAME.h, which is its manual, NAME.c, and NAME_test.c. Returns their paths.
+
+        Args:
+            name: Of the files, and the start of every name in them.
+            precision: "single" computes in `float` throughout.
+            preview: Take `horizon` rows of setpoints and `horizon + 1` rows of measured disturbances.
+            adjustable: The `settings` that can be changed at run time. By default the planner's limits, weights and
+                gains. Fewer make smaller code.
+        """
+        return export_c(self, folder, name, precision, bool(preview), adjustable)

@@ -3,6 +3,7 @@
 Concrete values stay in NumPy, where checks cost no compilation. Tracers pass through with only their shape checked.
 """
 
+import contextvars
 import difflib
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
@@ -21,6 +22,9 @@ from jaxmpc.support.pytrees import is_traced
 
 Names: TypeAlias = tuple[str, ...]
 PerSignal: TypeAlias = ArrayLike | Sequence[Any] | Mapping[str, Any]
+
+# While this is set to a list, `require` adds to it each traced condition and its complaint, for exported code to check.
+noted_conditions: contextvars.ContextVar[list[tuple[Any, str]] | None] = contextvars.ContextVar("noted", default=None)
 
 
 def float_dtype() -> np.dtype:
@@ -156,7 +160,10 @@ def per_sample(value: PerSignal | None, names: Names, argument: str, missing: An
 
 def require(holds: Any, names: Names, complaint: str) -> None:
     """Raise for the first signal on which a concrete condition fails. `complaint` has {} for the signal's name."""
-    if not is_traced(holds) and not np.all(holds):
+    if is_traced(holds):
+        if (noted := noted_conditions.get()) is not None:
+            noted.append((holds, complaint))
+    elif not np.all(holds):
         raise ValueError(complaint.replace("{}", repr(names[int(np.argwhere(~np.asarray(holds))[0][-1])]), 1))
 
 
@@ -181,8 +188,8 @@ def limit(value: PerSignal | None, names: Names, argument: str, none: float) -> 
 
 
 def require_ordered(lower: Array | None, upper: Array | None, names: Names, signal: str) -> None:
-    if lower is not None and upper is not None and not is_traced(lower, upper):
-        ordered = np.asarray(lower) <= np.asarray(upper)
+    if lower is not None and upper is not None:
+        ordered = lower <= upper if is_traced(lower, upper) else np.asarray(lower) <= np.asarray(upper)
         require(ordered, names, f"`{signal}_min` is above `{signal}_max` for {{}}; swap or correct them.")
 
 

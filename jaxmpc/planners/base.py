@@ -14,7 +14,6 @@ from jaxmpc.models import labels, signals
 from jaxmpc.models.base import AbstractModel, Estimate
 from jaxmpc.models.settings import Configurable, setting
 from jaxmpc.support.counts import whole_number
-from jaxmpc.support.pytrees import is_traced
 
 DEFAULT_VIOLATION_PRICE = 1e4
 
@@ -148,12 +147,12 @@ class AbstractPlanner(Configurable):
 
     def _check_settings(self) -> None:
         signals.require_ordered(self.u_min, self.u_max, self.model.inputs, "u")
-        if self.du_max is not None and not is_traced(self.du_max):
+        if self.du_max is not None:
             complaint = "`du_max` is negative for {}; it is the largest size of a move. `du_min` limits the moves down."
-            signals.require(np.asarray(self.du_max) >= 0, self.model.inputs, complaint)
-        if self.du_min is not None and not is_traced(self.du_min):
+            signals.require(signals.numbers(self.du_max, "du_max") >= 0, self.model.inputs, complaint)
+        if self.du_min is not None:
             complaint = "`du_min` is positive for {}; it is the lowest move, so write a fall of 2 at most as -2."
-            signals.require(~(np.asarray(self.du_min) > 0), self.model.inputs, complaint)
+            signals.require(~(signals.numbers(self.du_min, "du_min") > 0), self.model.inputs, complaint)
 
 
 def no_limit(name: str) -> float:

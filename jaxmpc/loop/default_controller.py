@@ -57,7 +57,7 @@ def default_controller(
     if output_weight is None:
         output_weight = 1.0 * (np.arange(len(model.outputs)) < len(model.inputs))
     if horizon is None:
-        horizon = 10 + max((age for _, age in model.dead_times.registers), default=0)
+        horizon = 10 + model.dead_time
 
     unmeasured = tuple(name for name in model.disturbances if name not in model.measured_disturbances)
     given = {

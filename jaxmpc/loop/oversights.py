@@ -13,12 +13,12 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmpc.compiler.batch import Batch
 from jaxmpc.compiler.programs import compiled
-from jaxmpc.loop.run import Run, RunWarning
+from jaxmpc.loop.run import Run, RunWarning, error_sizes
 from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel, AbstractProcess
 from jaxmpc.models.linear import LinearModel
 from jaxmpc.models.signals import Names
-from jaxmpc.planners.base import AbstractPlanner
+from jaxmpc.planners.base import AbstractPlanner, row
 from jaxmpc.planners.feedback.base import AbstractFeedback
 from jaxmpc.planners.tracking.linear import LinearMPC
 from jaxmpc.support.pytrees import with_fields
@@ -72,7 +72,7 @@ def ignored_setpoints(planner: AbstractPlanner, setpoint: Any, names: Names) -> 
 def setpoint_messages(names: Names) -> list[str]:
     return [
         f"Nothing tracks the setpoint of {name!r}, so it has no effect on the inputs. Give it an `output_weight` "
-        "(in a PID, a loop), or leave it out of `setpoint`. A `stage_cost` does not see setpoints."
+        "(in a PID, a loop), or leave it out of `setpoint`. A `stage_cost` sees setpoints only as its fifth argument."
         for name in names
     ]
 
@@ -80,7 +80,7 @@ def setpoint_messages(names: Names) -> list[str]:
 def input_limits(planner: AbstractPlanner) -> tuple[np.ndarray, np.ndarray]:
     none = np.full(len(planner.model.inputs), np.inf)
     lower, upper = planner.u_min, planner.u_max
-    return -none if lower is None else np.asarray(lower), none if upper is None else np.asarray(upper)
+    return row(-none if lower is None else np.asarray(lower), 0), row(none if upper is None else np.asarray(upper), 0)
 
 
 def may_lack_slope(model: AbstractModel) -> bool:
@@ -126,7 +126,7 @@ def blind_inputs(planner: AbstractPlanner, suspects: Bool[np.ndarray, "u"], x: A
 
 def went_well(run: Run) -> bool:
     """Whether each input has moved and each tracked output ends near its setpoint: the usual, told quickly."""
-    u, error = np.asarray(run.u), np.abs((np.asarray(run.y) - np.asarray(run.setpoint)).T, order="C")
+    u, error = np.asarray(run.u), np.ascontiguousarray(error_sizes(run).T)
     outputs = zip(np.asarray(run.output_weight).tolist(), error[:, -1].tolist(), error.max(1).tolist(), strict=True)
     if not all(weight == 0 or last <= _SHORT * largest for weight, last, largest in outputs):
         return False
@@ -148,7 +148,7 @@ def blind_in_run(planner: AbstractPlanner, run: Run, inputs: Names, disturbances
     suspects = standing_inputs(planner, u[late:]) | np.all(np.abs(u[late:]) <= 1e-9 * np.ptp(u, axis=0), axis=0)
     if not suspects.any():
         return ()
-    error = np.abs(np.asarray(run.y)[:end] - np.asarray(run.setpoint)[:end])[:, np.asarray(run.output_weight) > 0]
+    error = error_sizes(run)[:end, np.asarray(run.output_weight) > 0]
     if not np.any(error[-1] > _SHORT * error.max(axis=0)):
         suspects &= standing_inputs(planner, np.vstack([planner.model.u0, u]))
         if not suspects.any() or (error.size and not error.any()):
@@ -196,7 +196,7 @@ def _slack(lower: Any, upper: Any, u: np.ndarray) -> np.ndarray:
     """How far an input may move and still stand still."""
     if lower is None or upper is None:
         return STILL * abs(u)
-    span = np.asarray(upper) - np.asarray(lower)
+    span = row(np.asarray(upper) - np.asarray(lower), -1)
     return STILL * np.where(span < np.inf, span, np.abs(u))
 
 

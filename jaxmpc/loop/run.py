@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmpc.loop.causes import advice_on_cause, cause_in_run, onset
+from jaxmpc.models.periodic import Periods, shortest
 from jaxmpc.models.signals import Names, listing
 from jaxmpc.planners.base import Limits
 from jaxmpc.support.drawing import draw
@@ -37,6 +38,7 @@ class Labels(NamedTuple):
     dt: float
     constraints: Names = ()  # the columns of `constraint_violation`
     estimated: Names = ()  # the model's states that the plant lacks, for which those constraints saw the estimates
+    periods: Periods = ()
 
     def axis(self, name: str) -> str:
         """A signal's name with its unit."""
@@ -68,9 +70,9 @@ class Run(eqx.Module):
     output_weight: Float[Array, "y"]
     u_scale: Float[Array, "u"]
     y_scale: Float[Array, "y"]
-    limits: Limits
+    limits: Limits  # in force; one that the scenario varies has a row for each sample
     labels: Labels = eqx.field(static=True)
-    # By how much the plant breaks each of the planner's `constraints`, and the plan each of its `terminal_constraints`.
+    # By how much the plant breaks each of the planner's `constraints`, and the plan each of its other kinds.
     constraint_violation: Float[Array, "steps constraints"] | None = None
 
     @property
@@ -84,6 +86,11 @@ class Run(eqx.Module):
     def t(self) -> Float[np.ndarray, "steps"]:
         """The time of each sample."""
         return np.arange(self.status.shape[-1]) * self.labels.dt
+
+    @property
+    def error(self) -> Float[Array, "steps y"]:
+        """The outputs less their setpoints, the short way round for periodic ones."""
+        return shortest(self.y - self.setpoint, self.labels.periods, self.labels.outputs)
 
     @property
     def du(self) -> Float[Array, "steps u"]:
@@ -126,7 +133,7 @@ class Run(eqx.Module):
     def _broken_constraints(self) -> list[str]:
         lines, running = [], np.asarray(self.status) & Status.DIVERGED.value == 0
         for k, name in enumerate(self.labels.constraints):
-            if not name.startswith("terminal"):  # those are among the plans' breaches
+            if name.startswith("constraints"):  # the others are among the plans' breaches
                 breach = np.asarray(self.constraint_violation)[:, k]
                 if len(samples := np.flatnonzero(breach > 0)):
                     lines.append(
@@ -169,7 +176,12 @@ class Run(eqx.Module):
 def tracking_error(run: Run) -> Float[np.ndarray, "steps"]:
     """The weighted distance from the setpoints at each sample, on the host. Unweighted, if nothing is tracked."""
     weight = np.asarray(run.output_weight if np.any(run.output_weight) else 1.0) / np.asarray(run.y_scale)
-    return np.abs(np.asarray(run.y) - np.asarray(run.setpoint))[:, weight > 0] @ weight[weight > 0]
+    return error_sizes(run)[:, weight > 0] @ weight[weight > 0]
+
+
+def error_sizes(run: Run) -> Float[np.ndarray, "steps y"]:
+    """|`run.error`|, on the host."""
+    return np.abs(shortest(np.asarray(run.y) - np.asarray(run.setpoint), run.labels.periods, run.labels.outputs))
 
 
 def tolerance(dtype: Any) -> float:

@@ -1,7 +1,7 @@
 """What happens to a plant during a run."""
 
-from collections.abc import Mapping
-from typing import Any, Literal, NamedTuple, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, NamedTuple, Self, get_args
 
 import equinox as eqx
 import jax
@@ -11,10 +11,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jaxmpc.models import labels, signals
 from jaxmpc.models.signals import PerSignal
+from jaxmpc.planners.base import Limits, no_limit
 from jaxmpc.support.counts import whole_number
 from jaxmpc.support.pytrees import is_traced, with_fields
 
-Preview = bool | Literal["setpoint", "disturbance"]
+Previewed = Literal["setpoint", "disturbance", "limits"]
+Preview = bool | Previewed | Sequence[Previewed]
 
 # XLA then compiles random draws in well under half the time, to the same bits. Only an outermost jit takes options.
 QUICK_DRAWS = {"xla_backend_optimization_level": 1}
@@ -34,11 +36,14 @@ class Scenario(eqx.Module):
         setpoint: Outputs that are left out stay at their operating point.
         disturbance: Values of the plant's disturbances; those left out stay at its `d0`.
         input_disturbance, output_disturbance: Added to the plant's inputs and outputs, unknown to the controller.
+        limits: The controller's limits during this run, such as {"y_max": {"T": series}}; inf is no limit. Signals
+            that are left out keep the controller's own.
         x0: The plant's initial state; the controller is not told.
         measurement_noise: The standard deviation of white noise on each measurement.
         process_noise: The standard deviation of white noise added to each of the plant's states at each sample.
         key: The source of the noise, `jax.random.key(0)` by default.
-        preview: Let the controller see coming setpoints and measured disturbances, or only one of the two.
+        preview: Let the controller see coming setpoints, measured disturbances and limits, or only those named of
+            "setpoint", "disturbance" and "limits".
         divergence_limit: The size of a state at which the plant has diverged. By default each state has its own, a
             million times the size that the start, the scenario and the plant's gains give it.
     """
@@ -54,6 +59,7 @@ class Scenario(eqx.Module):
     process_noise: Any
     divergence_limit: Any
     seed: UInt32[Array, "2"]
+    limits: dict[str, Any] | None
 
     def __init__(
         self,
@@ -63,6 +69,7 @@ class Scenario(eqx.Module):
         disturbance: PerSignal | None = None,
         input_disturbance: PerSignal | None = None,
         output_disturbance: PerSignal | None = None,
+        limits: Mapping[str, PerSignal] | None = None,
         x0: PerSignal | None = None,
         measurement_noise: PerSignal | None = None,
         process_noise: PerSignal | None = None,
@@ -70,9 +77,11 @@ class Scenario(eqx.Module):
         preview: Preview = False,
         divergence_limit: float | None = None,
     ) -> None:
-        if preview not in (False, True, "setpoint", "disturbance"):
-            raise ValueError(f"`preview` is {preview!r}; choose True, False, 'setpoint' or 'disturbance'.")
-        self.steps, self.preview = whole_number(steps, "steps"), preview
+        several, known = isinstance(preview, list | tuple), get_args(Previewed)
+        if not (all(name in known for name in preview) if several else preview in (False, True, *known)):  # pyright: ignore
+            raise ValueError(f"`preview` is {preview!r}; choose True, False, or any of {signals.listing(known)}.")
+        self.steps, self.preview = whole_number(steps, "steps"), tuple(preview) if several else preview  # pyright: ignore
+        self.limits = _stored_limits(limits)
         self.setpoint = _stored(setpoint, "setpoint")
         self.disturbance = _stored(disturbance, "disturbance")
         self.input_disturbance = _stored(input_disturbance, "input_disturbance")
@@ -87,6 +96,10 @@ class Scenario(eqx.Module):
     def with_key(self, key: PRNGKeyArray) -> Self:
         """The same scenario with other noise."""
         return with_fields(self, seed=seed_of(key))
+
+    def previews(self, what: Previewed) -> bool:
+        """Whether the controller sees this kind of signal coming."""
+        return what in self.preview if isinstance(self.preview, tuple) else self.preview in (True, what)
 
     def noise(self, measured: int, states: int, runs: Int[np.ndarray, "runs"] | None = None) -> Noise:
         """The draws of a lone simulation, or with a leading axis those of the numbered runs of a study."""
@@ -127,18 +140,29 @@ def _draw(seed: UInt32[Array, "2"], run: Array | np.ndarray | None, steps: int, 
 _draw_now = jax.jit(_draw.__wrapped__, static_argnums=(2, 3), compiler_options=QUICK_DRAWS)  # pyright: ignore
 
 
-def _stored(value: PerSignal | None, argument: str, least: float = -np.inf) -> Any:
-    """Names are checked later, when the scenario meets a model."""
+def _stored_limits(limits: Mapping[str, PerSignal] | None) -> dict[str, Any] | None:
+    if (limits := labels.by_name(limits, "limits")) is None:
+        return None
+    if not isinstance(limits, Mapping):
+        raise TypeError(f"`limits` must be a dict such as {{'y_max': {{'T': series}}}}, not {type(limits).__name__}.")
+    signals.positions(limits, Limits._fields, "limits")
+    given = {name: value for name, value in limits.items() if value is not None}
+    return {name: _stored(value, f"limits[{name!r}]", none=no_limit(name)) for name, value in given.items()} or None
+
+
+def _stored(value: PerSignal | None, argument: str, least: float = -np.inf, none: float | None = None) -> Any:
+    """Names are checked later, when the scenario meets a model. `none` is the infinity that a limit may be."""
     if value is None:
         return None
     value = labels.by_name(value, argument)
     if not isinstance(value, Mapping):
-        return _finite(value, argument, least)
-    return {name: _finite(entry, argument, least) for name, entry in value.items() if entry is not None}
+        return _finite(value, argument, least, none)
+    return {name: _finite(entry, argument, least, none) for name, entry in value.items() if entry is not None}
 
 
-def _finite(value: Any, argument: str, least: float) -> Array:
+def _finite(value: Any, argument: str, least: float, none: float | None) -> Array:
     array = signals.numbers(value, argument)
-    if not is_traced(array) and not np.all(np.isfinite(array) & (array >= least)):
-        raise ValueError(f"`{argument}` must be finite{' and not negative' * (least == 0)}.")
+    if not is_traced(array) and not np.all((np.isfinite(array) | (array == none)) & (array >= least)):
+        besides = " and not negative" * (least == 0) + f", or {none} for no limit" * (none is not None)
+        raise ValueError(f"`{argument}` must be finite{besides}.")
     return jnp.asarray(array)

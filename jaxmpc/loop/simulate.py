@@ -15,16 +15,18 @@ from jaxmpc.loop.controller import Controller
 from jaxmpc.loop.divergence import Start, divergence_limits, limits_after
 from jaxmpc.loop.law import ControllerState
 from jaxmpc.loop.run import Labels, Run, RunWarning
-from jaxmpc.loop.scenario import Noise, Scenario
+from jaxmpc.loop.scenario import Noise, Previewed, Scenario
+from jaxmpc.loop.schedule import check_limits, limits_ahead, limits_in_force, windows
 from jaxmpc.loop.screening import Readings
 from jaxmpc.loop.stiffness import name_substeps, suited_to_start
 from jaxmpc.loop.wiring import Wiring, wire
 from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel, require_single
+from jaxmpc.models.periodic import Periods
 from jaxmpc.models.signals import Names, spread
 from jaxmpc.numerics.shield import shield
-from jaxmpc.planners.base import Limits
-from jaxmpc.support.pytrees import is_traced, select
+from jaxmpc.planners.base import Limits, no_limit
+from jaxmpc.support.pytrees import is_traced, select, with_fields
 from jaxmpc.support.status import Status, flag_if, has_flag
 
 # After these the numbers in a run, and so its derivatives, mean nothing.
@@ -41,6 +43,7 @@ class _Sample(NamedTuple):
     output_disturbance: Float[Array, "y"]
     measurement_noise: Float[Array, "measured"]
     process_noise: Float[Array, "x"]
+    limits: dict[str, Array]  # those of the planner that the scenario changes
 
 
 class _Loop(NamedTuple):
@@ -98,6 +101,7 @@ def check_loop(controller: Controller, scenario: Scenario) -> None:
         raise TypeError(f"`controller` must be a jm.Controller(estimator, planner), not {type(controller).__name__}.")
     if not isinstance(scenario, Scenario):
         raise TypeError(f"`scenario` must be a jm.Scenario(steps, ...), not {type(scenario).__name__}.")
+    check_limits(controller.planner, scenario)
 
 
 def closed_loop(controller: Controller, plant: AbstractModel, scenario: Scenario, noise: Noise) -> Run:
@@ -115,11 +119,12 @@ def _close_loop(controller: Controller, plant: AbstractModel, scenario: Scenario
     model, wiring = controller.model, wire(controller, plant)
     setpoint = _setpoints(controller, plant, scenario, wiring, scenario.steps)
     script = _script(controller, plant, scenario, noise, setpoint, wiring)
-    x0 = signals.per_signal(scenario.x0, plant.states, "x0", plant.x0)
+    x0 = plant.initial_state(scenario.x0)
     weight = _lay_out(controller.planner.tracking_weight, wiring.outputs, plant.outputs, 0.0)
     y_scale = _lay_out(model.y_scale, wiring.outputs, plant.outputs, plant.y_scale)
     u0 = _lay_out(model.u0, wiring.inputs, plant.inputs, plant.u0)
-    limits = _plant_limits(controller.planner.limits, plant, wiring)
+    limits = plant_limits(controller, plant, scenario)
+    controller = _limited(controller, {name: series[0] for name, series in script.limits.items()})
     outset = Start(
         jnp.asarray(x0),
         u0,
@@ -133,11 +138,12 @@ def _close_loop(controller: Controller, plant: AbstractModel, scenario: Scenario
     every_setpoint, as_advised = np.ones(len(model.outputs), bool), np.full(len(model.inputs), np.nan, x0.dtype)
 
     def sample(loop: _Loop, now: _Sample) -> tuple[_Loop, tuple[Array, ...]]:
+        loop = loop._replace(x=plant.consistent(loop.x, now.disturbance))
         y = plant.observe(loop.x, now.disturbance) + now.output_disturbance
         source = (loop.x, plant.states) if controller.estimator.reads_states else (y, plant.outputs)
-        measurement = _columns(*source, wiring.measured) + now.measurement_noise
+        measurement = spread(*source, wiring.measured, np.nan) + now.measurement_noise  # NaN for a register it lacks
         readings = Readings(measurement, now.setpoint, every_setpoint, now.known, as_advised)  # pyright: ignore
-        u, state, info = controller.respond(loop.controller, readings)
+        u, state, info = _limited(controller, now.limits).respond(loop.controller, readings)
         u = jnp.where(loop.lost, loop.controller.u, u)
         applied = _lay_out(u, wiring.inputs, plant.inputs, plant.u0)
         x, accurate = plant.advance(loop.x, applied + now.input_disturbance, now.disturbance)
@@ -183,9 +189,22 @@ def _close_loop(controller: Controller, plant: AbstractModel, scenario: Scenario
             controller.planner.limit_names,
             tuple(sorted((dict(model.units) | dict(plant.units)).items())),
             plant.dt,
+            periods=_periods(model, plant, wiring),
         ),
     )
     return with_constraints(run, controller.planner, plant, wiring)
+
+
+def _limited(controller: Controller, limits: dict[str, Array]) -> Controller:
+    """Unlike `replace`, this keeps what the controller has prepared."""
+    return with_fields(controller, planner=with_fields(controller.planner, **limits)) if limits else controller
+
+
+def _periods(model: AbstractModel, plant: AbstractModel, wiring: Wiring) -> Periods:
+    """An output is periodic if either model says so."""
+    renamed = dict(zip(model.outputs, wiring.outputs, strict=True))
+    assumed = {renamed[name]: period for name, period in model.periods if name in renamed}
+    return tuple(sorted((assumed | dict(plant.periods)).items()))
 
 
 def _setpoint_names(controller: Controller, scenario: Scenario, wiring: Wiring) -> Names:
@@ -211,11 +230,10 @@ def _script(
     def table(argument: str, names: Names, missing: Any = 0.0) -> Any:
         return signals.per_sample(getattr(scenario, argument), names, argument, missing, steps)
 
-    def windows(series: Array, previewed: str, ahead: np.ndarray) -> Array:
-        if scenario.preview not in (True, previewed):
-            return jnp.broadcast_to(series[:, None], (steps, len(ahead), series.shape[1]))
-        held = jnp.concatenate([series, jnp.tile(series[-1], (ahead[-1], 1))])
-        return jnp.stack([held[offset : offset + steps] for offset in ahead], axis=1)
+    def seen(series: Array, what: Previewed, ahead: np.ndarray) -> Array:
+        if scenario.previews(what):
+            return windows(series, ahead)
+        return jnp.broadcast_to(series[:, None], (steps, len(ahead), series.shape[1]))
 
     def scaled(draws: Array | None, argument: str, names: Names) -> Any:
         return table(argument, names) if draws is None else table(argument, names) * draws
@@ -224,21 +242,23 @@ def _script(
     known = _columns(disturbance, plant.disturbances, wiring.measured_disturbances)
     ahead = np.arange(controller.planner.horizon + 1)
     return _Sample(
-        setpoint=windows(_columns(setpoint, plant.outputs, wiring.outputs), "setpoint", ahead[1:]),
-        known=windows(spread(known, model.measured_disturbances, model.disturbances, np.nan), "disturbance", ahead),
+        setpoint=seen(_columns(setpoint, plant.outputs, wiring.outputs), "setpoint", ahead[1:]),
+        known=seen(spread(known, model.measured_disturbances, model.disturbances, np.nan), "disturbance", ahead),
         disturbance=disturbance,
         input_disturbance=table("input_disturbance", plant.inputs),
         output_disturbance=table("output_disturbance", plant.outputs),
         measurement_noise=scaled(noise.measurement, "measurement_noise", wiring.measured),
         process_noise=scaled(noise.process, "process_noise", plant.states),
+        limits=limits_ahead(controller.planner, scenario),
     )
 
 
-def _plant_limits(limits: Limits, plant: AbstractModel, wiring: Wiring) -> Limits:
-    laid_out = {}
-    for name, value in limits._asdict().items():
+def plant_limits(controller: Controller, plant: AbstractModel, scenario: Scenario) -> Limits:
+    """The limits in force during a run, laid out on the plant's signals."""
+    wiring, laid_out = wire(controller, plant), {}
+    for name, value in limits_in_force(controller.planner, scenario)._asdict().items():
         group = {"u": "inputs", "d": "inputs", "y": "outputs", "x": "states"}[name[0]]
-        none = -np.inf if name.endswith("min") else np.inf
+        none = no_limit(name)
         laid_out[name] = None if value is None else _lay_out(value, getattr(wiring, group), getattr(plant, group), none)
     return Limits(**laid_out)
 

@@ -6,6 +6,7 @@ from jaxmpc.loop.controller import Controller
 from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel
 from jaxmpc.models.signals import Names
+from jaxmpc.models.state_names import Register
 
 
 class Wiring(NamedTuple):
@@ -26,7 +27,10 @@ def wire(controller: Controller, plant: AbstractModel) -> Wiring:
         raise ValueError(f"The plant has dt = {plant.dt}, but the controller's model has {model.dt}; make them equal.")
     outputs = _match(model.outputs, plant.outputs, "output", "y")
     if controller.estimator.reads_states:
-        measured = states = _match(model.states, plant.states, "state", "x")
+        own, theirs = (tuple(n for n in each.free_states if not isinstance(n, Register)) for each in (model, plant))
+        matched = dict(zip(own, _match(own, theirs, "state", "x"), strict=True))
+        measured = tuple(matched.get(name, name) for name in model.free_states)
+        states = tuple(matched.get(name, name if name in plant.states else None) for name in model.states)
     else:
         measured = tuple(outputs[model.outputs.index(name)] for name in model.measured_outputs)
         states = tuple(name if name in plant.states else None for name in model.states)

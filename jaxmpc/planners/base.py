@@ -1,7 +1,7 @@
 """What a controller may ask of any planner."""
 
 import abc
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 from jaxmpc.models import labels, signals
 from jaxmpc.models.base import AbstractModel, Estimate
 from jaxmpc.models.settings import Configurable, setting
+from jaxmpc.models.state_names import free, spoken_of
 from jaxmpc.support.counts import whole_number
 
 DEFAULT_VIOLATION_PRICE = 1e4
@@ -127,23 +128,26 @@ class AbstractPlanner(Configurable):
         if name not in Limits._fields or value is None:
             return super()._read(name, value)
         names, none = self._describe(name)[1] or (), no_limit(name)
-        missing = np.nan if name == "du_min" else none
-        if _has_rows(value := labels.by_name(value, name), len(names)):
-            limit = signals.per_sample(value, names, name, missing, None)
-            if len(limit) > self.horizon:
-                raise ValueError(
-                    f"`{name}` has {len(limit)} rows, more than the `horizon` of {self.horizon}. Give one for each "
-                    f"coming sample at most, or one number for each of {signals.listing(names)}. A limit that changes "
-                    f"during a run goes in jm.Scenario(..., limits={{{name!r}: ...}})."
-                )
-            limit = limit[np.minimum(np.arange(self.horizon), len(limit) - 1)]
-        else:
-            limit = signals.per_signal(value, names, name, missing)
-            if np.ndim(getattr(self, name, None)) == 2:  # it keeps its rows, so that nothing is compiled again
-                limit = limit[None][np.zeros(self.horizon, int)]
+        remedy = f" A limit that changes during a run goes in jm.Scenario(..., limits={{{name!r}: ...}})."
+        limit = self._along_horizon(name, value, np.nan if name == "du_min" else none, remedy)
         usable = limit != -none if name == "du_min" else (limit != -none) & (limit == limit)
         signals.require(usable, names, f"`{name}` is NaN or {-none} for {{}}; leave it out or use {none} for no limit.")
         return jnp.asarray(limit)
+
+    def _along_horizon(self, name: str, value: Any, missing: Any, remedy: str = "") -> Any:
+        """A vector, or from series a row for each sample. The last row is held."""
+        names = self._describe(name)[1] or ()
+        if not _has_rows(value := labels.by_name(value, name), names):
+            vector = signals.per_signal(value, names, name, missing)
+            keeps_rows = np.ndim(getattr(self, name, None)) == 2  # so that nothing is compiled again
+            return vector[None][np.zeros(self.horizon, int)] if keeps_rows else vector
+        table = signals.per_sample(value, names, name, missing, None)
+        if len(table) > self.horizon:
+            raise ValueError(
+                f"`{name}` has {len(table)} rows, more than the `horizon` of {self.horizon}. Give one for each coming "
+                f"sample at most, or one number for each of {signals.listing(names)}.{remedy}"
+            )
+        return table[np.minimum(np.arange(self.horizon), len(table) - 1)]
 
     def _check_settings(self) -> None:
         signals.require_ordered(self.u_min, self.u_max, self.model.inputs, "u")
@@ -165,11 +169,17 @@ def row(limit: Any, sample: Any) -> Any:
     return limit if limit is None or limit.ndim < 2 else limit[sample]
 
 
-def _has_rows(value: Any, count: int) -> bool:
-    """Whether a limit for `count` signals is given as series."""
+def extreme(reduce: Callable[..., Array], limit: Any) -> Any:
+    """The `jnp.min` or `jnp.max` of a limit over its samples, if it varies."""
+    return limit if limit is None or limit.ndim < 2 else reduce(limit, axis=0)
+
+
+def _has_rows(value: Any, names: signals.Names) -> bool:
+    """Whether a value for these signals is given as series."""
     if isinstance(value, Mapping):
         return any(map(_rank, value.values()))
-    return _rank(value) > 1 or (_rank(value) == count == 1 and len(value) > 1)
+    lone = len(free(names)) == 1
+    return _rank(value) > 1 or (_rank(value) == 1 and lone and 0 < len(value) != len(spoken_of(names, len(value))))
 
 
 def _rank(value: Any) -> int:

@@ -10,7 +10,9 @@ from jaxtyping import Array, Bool, Float
 from jaxmpc.loop.run import Labels, Run, tolerance
 from jaxmpc.loop.sizes import Signals, peak, stated, term_sizes
 from jaxmpc.models.base import AbstractModel
+from jaxmpc.models.periodic import shortest
 from jaxmpc.models.signals import Names
+from jaxmpc.planners.base import row
 from jaxmpc.support.status import Status, has_flag
 
 Metric = Callable[[Run], Any]
@@ -23,7 +25,7 @@ COLUMNS = dict.fromkeys((*TRACKING_METRICS, "violation"), "outputs") | {"travel"
 
 def measure(run: Run, own: tuple[tuple[str, Metric], ...]) -> dict[str, Array]:
     """The built-in metrics, infinite if the run diverged, and the user's own."""
-    error, dt = run.y - run.setpoint, run.labels.dt
+    error, dt = run.error, run.labels.dt
     metrics = {
         "iae": dt * jnp.sum(jnp.abs(error), axis=0),
         "ise": dt * jnp.sum(error**2, axis=0),
@@ -87,9 +89,10 @@ def column_names(metric: str, shape: tuple[int, ...], labels: Labels) -> Names:
 
 def _step_response(run: Run) -> dict[str, Array]:
     """Overshoot and settling time, from each setpoint's last change on. The start counts as a change from y₀."""
-    error, samples = run.y - run.setpoint, np.arange(len(run.y), dtype=run.y.dtype)[:, None]
+    error, samples = run.error, np.arange(len(run.y), dtype=run.y.dtype)[:, None]
     rounding = 1e-9 * _output_sizes(run)
-    change = run.setpoint - jnp.concatenate([run.y[:1], run.setpoint[:-1]])
+    before = jnp.concatenate([run.y[:1], run.setpoint[:-1]])
+    change = shortest(run.setpoint - before, run.labels.periods, run.labels.outputs)
     changes = jnp.abs(change) > 1e-6 * jnp.abs(run.setpoint) + rounding
     start = jnp.max(jnp.where(changes, samples, 0), axis=0)
     step = jnp.sum(jnp.where(changes & (samples == start), change, 0), axis=0)
@@ -113,7 +116,7 @@ def _output_sizes(run: Run) -> Float[Array, "y"]:
 
 def _breach(values: Float[Array, "steps n"], lower: Array | None, upper: Array | None) -> Float[Array, "n"]:
     """The largest, from sample 1 on: no controller can help where the plant starts."""
-    breach = jnp.zeros_like(values[0])
+    breach, lower, upper = jnp.zeros_like(values[0]), row(lower, slice(1, None)), row(upper, slice(1, None))
     if lower is not None:
         breach = jnp.maximum(breach, jnp.max(lower - values[1:], axis=0, initial=0))
     if upper is not None:

@@ -26,7 +26,7 @@ class Watch:
         self._told: set[str] = set()
         self._wait, self._gap = 1, 1
         self._planner: Any = None  # the last one seen, and its weights, for which the next two hold
-        self._weights: Any = self
+        self._weights: list[Any] = [self, self]
         self._idle: dict[str, int] = {}  # the untracked outputs that have not been told of, with their places
         self._harmless: Any = None  # their entries in the last array of setpoints that asked nothing of them
 
@@ -43,8 +43,11 @@ class Watch:
             self._check_inputs(planner, before, after, info)
 
     def _meet(self, planner: AbstractPlanner) -> None:
-        self._planner, weights = planner, getattr(planner, "output_weight", None)
-        if weights is not self._weights:
+        self._planner, weights = (
+            planner,
+            [getattr(planner, name, None) for name in ("output_weight", "terminal_weight")],
+        )
+        if any(new is not old for new, old in zip(weights, self._weights, strict=True)):
             untracked = zip(planner.model.outputs, ~oversights.tracked_outputs(planner), strict=True)
             self._idle = {name: k for k, (name, idle) in enumerate(untracked) if idle and name not in self._told}
             self._weights, self._harmless = weights, None
@@ -70,7 +73,8 @@ class Watch:
         suspects &= [name not in self._told for name in planner.model.inputs]
         if not suspects.any():
             return
-        tracked, error = oversights.tracked_outputs(planner), np.abs(info.predicted_outputs[-1] - after.setpoint)
+        tracked = oversights.tracked_outputs(planner)
+        error = np.abs(planner.model.output_difference(info.predicted_outputs[-1], after.setpoint))
         if tracked.any() and not np.any(tracked & (error > oversights.STILL * np.abs(after.setpoint))):
             return
         names = oversights.blind_inputs(planner, suspects, info.estimate, after.u, after.d)

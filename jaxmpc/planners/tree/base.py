@@ -6,28 +6,29 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel, Estimate, require_single
-from jaxmpc.models.functions import hand_over
 from jaxmpc.numerics.nlp import Guess, node_count, solve_nlp
-from jaxmpc.planners.base import DEFAULT_VIOLATION_PRICE, Limits, Plan, Request, move_offsets
+from jaxmpc.planners.base import DEFAULT_VIOLATION_PRICE, Plan, Request, move_offsets
 from jaxmpc.planners.tree.branches import moved_branches
-from jaxmpc.planners.tree.problem import AbstractTreeProblem, Function
+from jaxmpc.planners.tree.functions import CONSTRAINTS, COSTS, Function, read_function, setpoints_read
+from jaxmpc.planners.tree.problem import AbstractTreeProblem, process_arguments
 from jaxmpc.planners.tree.program import TreeProgram
+from jaxmpc.planners.tree.tail import linear_tail
 from jaxmpc.support.counts import whole_number
 from jaxmpc.support.pytrees import is_traced, with_fields
 
 MAX_NODES = 20_000
-_FUNCTIONS = ("stage_cost", "terminal_cost", "constraints", "terminal_constraints")
 
 
 class AbstractTreeMPC(AbstractTreeProblem):
     """Checks the problem as it is built, and solves it. The state is the last solution, which warm-starts the next."""
 
     def init(self) -> Guess:
-        model, edges, (stage, terminal) = self.model, len(self.tree), self.constraint_counts
+        model, edges, counts = self.model, len(self.tree), self.constraint_counts
+        stage, terminal = sum(counts[::2]), sum(counts[1::2])
         n, m = self.belief_size + len(model.inputs), len(model.inputs)
         # Room for every kind of limit, so that a running controller can be given new ones.
         rows = 2 * (2 * m + len(model.process.states) + len(model.outputs) + stage) + terminal
@@ -43,23 +44,20 @@ class AbstractTreeMPC(AbstractTreeProblem):
         force = jnp.hstack([guess.force / program.row_sizes, state.force[:, len(nlp.price) :]])
         return guess._replace(force=force), program.plan(solution)
 
+    def replace(self, **values: Any) -> Self:
+        return with_fields(super().replace(**values), tail=None)
+
+    def prepare(self) -> Self:
+        return with_fields(self, tail=linear_tail(self)) if self.riccati and self.tail is None else self
+
     def _set_functions(self, model: AbstractModel, *functions: Function | None) -> None:
+        """The costs, then the constraints."""
         require_single(model, "model")
-        self.model, process, counts = model, model.process, []
-        for argument, function in zip(_FUNCTIONS, functions, strict=True):
-            given = {"x": process.x0, "u": process.u0, "d": process.d0, "p": process.params}
-            given = {name: value for name, value in given.items() if name != "u" or "terminal" not in argument}
-            call = f"({', '.join(given)})"
-            frozen = None if function is None else hand_over(function, argument, call, *given.values())
-            setattr(self, argument, frozen)
-            shape = (0,) if frozen is None else frozen.result.shape
-            if "constraints" in argument:
-                if len(shape) > 1 or (function is not None and shape == (0,)):
-                    raise ValueError(f"`{argument}` returns shape {shape}, but must return a number or a vector.")
-                counts.append(int(np.prod(shape)))
-            elif function is not None and shape not in ((), (1,)):
-                raise ValueError(f"`{argument}` returns shape {shape}, but must return one number; add up its terms.")
-        self.constraint_counts = (counts[0], counts[1])
+        self.model, process = model, model.process
+        given = process_arguments(process, process.x0, process.u0, process.d0, process.y_scale)
+        for argument, function in zip(COSTS + CONSTRAINTS, functions, strict=True):
+            setattr(self, argument, read_function(function, argument, given))
+        self.setpoints_read = setpoints_read(list(self.functions.values()), given, process)
 
     def _set_tree(self, horizon: int, moves: int | Sequence[int] | None, robust_horizon: int, max_nodes: int) -> None:
         self.horizon = whole_number(horizon, "horizon")
@@ -94,16 +92,25 @@ class AbstractTreeMPC(AbstractTreeProblem):
         self.max_iterations = whole_number(max_iterations, "max_iterations")
 
     def _set_numbers(
-        self, output_weight: Any, move_weight: Any, probabilities: Any, violation_price: Any, *limits: Any
+        self, output_weight: Any, move_weight: Any, terminal_weight: Any, probabilities: Any, **others: Any
     ) -> None:
-        """`limits` are ordered as in `Limits`. With no cost function, the weights default to the other planners'."""
+        """With no cost function, the weights default to the other planners'."""
         tracks = self.stage_cost is None and self.terminal_cost is None
+        self.riccati, self.tail = isinstance(terminal_weight, str), None
+        if self.riccati and terminal_weight != "riccati":
+            raise ValueError(f"`terminal_weight` is {terminal_weight!r}; give a weight for each output, or 'riccati'.")
+        if self.riccati and not tracks:
+            raise ValueError(
+                "`terminal_weight='riccati'` continues the weights, and cannot continue a `stage_cost` or go with a "
+                "`terminal_cost`. Give it numbers, or write all that follows the horizon in `terminal_cost`."
+            )
         self._assign(
             output_weight=1.0 if output_weight is None and tracks else output_weight,
             move_weight=0.1 * tracks if move_weight is None else move_weight,
+            terminal_weight=None if self.riccati else terminal_weight,
             probabilities=1 / self.branch_count if probabilities is None else probabilities,
-            violation_price=violation_price,
-            **Limits(*limits)._asdict(),
+            quadratic_price=others.pop("quadratic_price"),  # before `violation_price`, whose defaults depend on it
+            **others,
         )
         if not is_traced(self.probabilities) and abs((total := float(np.sum(self.probabilities))) - 1) > 1e-2:
             raise ValueError(f"`probabilities` add up to {total:.6g}; make them add up to 1.")
@@ -116,14 +123,27 @@ class AbstractTreeMPC(AbstractTreeProblem):
         super()._check_settings()
         signals.require_ordered(self.x_min, self.x_max, self.model.process.states, "x")
         signals.require_ordered(self.y_min, self.y_max, self.model.outputs, "y")
+        if self.input_target is not None and self.input_weight is None:
+            raise ValueError("`input_target` has no effect without an `input_weight`; give both.")
+        if self.terminal_weight is not None and self.riccati:
+            raise ValueError("This planner's `terminal_weight` is 'riccati'; build another to give it numbers.")
         for name in ("move_weight", "probabilities"):
             if getattr(self, name) is None:
                 raise ValueError(f"`{name}` cannot be None; give a number.")
         if not is_traced(self.probabilities) and not np.any(np.asarray(self.probabilities)):
             raise ValueError("`probabilities` are all zero; make them add up to 1.")
 
+    def _read(self, name: str, value: Any) -> Array | None:
+        if not name.endswith("_guess") or value is None:
+            return super()._read(name, value)
+        guess, names = self._along_horizon(name, value, np.nan), self._describe(name)[1] or ()
+        signals.require(abs(guess) != np.inf, names, f"`{name}` is infinite for {{}}; leave out what you cannot guess.")
+        return jnp.asarray(guess)
+
     def _resting_value(self, name: str) -> Any:
-        return DEFAULT_VIOLATION_PRICE if name == "violation_price" else 0.0
+        if name == "violation_price":
+            return DEFAULT_VIOLATION_PRICE * (1 if self.quadratic_price is None else self.quadratic_price == 0)
+        return self.model.u0 if name == "input_target" else 0.0
 
 
 def _spelled(count: int) -> str:

@@ -10,24 +10,32 @@ from jaxtyping import Array, Bool, Float
 from jaxmpc.models.functions import as_vector
 from jaxmpc.models.signals import Names
 from jaxmpc.numerics.resolution import irregular
-from jaxmpc.planners.base import both_bounds
+from jaxmpc.planners.base import both_bounds, extreme
 from jaxmpc.planners.tree.sizes import Sizes
 
 _SPAN = 1e4  # how much smaller than its signal a row's size may be
 
 
 class RowGroup(NamedTuple):
-    """One kind of limit. `breach(point)` is positive where it is broken, and −∞ where it does not apply."""
+    """One kind of limit. `breach(point)` is positive where it is broken, and −∞ where it does not apply.
+
+    The rows of an equality should be zero.
+    """
 
     names: Names  # of the limits, or none for those on the inputs
     signals: Names  # which `violation_price` and `hard_limits` go by
     breach: Callable[[Any], Float[Array, "rows"]]
     size: Float[Array, "rows"]
     scale: Float[Array, "rows"]  # the unit that is priced
+    equal: bool = False
 
     def rows(self, point: Any) -> Float[Array, "rows"]:
         breach = self.breach(point)
-        return jnp.where(breach == -jnp.inf, -1, breach / self.size)
+        return jnp.where(breach == -jnp.inf, 0 if self.equal else -1, breach / self.size)
+
+    def broken(self, point: Any) -> Float[Array, "rows"]:
+        """The rows, positive wherever they do not hold."""
+        return jnp.abs(self.rows(point)) if self.equal else self.rows(point)
 
 
 def limit_size(value: Array, usual: Array, reach: Array, lower: Array | None, upper: Array | None) -> Array:
@@ -35,7 +43,7 @@ def limit_size(value: Array, usual: Array, reach: Array, lower: Array | None, up
 
     It is no more than the inputs' `reach` either, so that the price of a breach outweighs the cost of avoiding it.
     """
-    lower, upper = both_bounds(lower, upper, value)
+    lower, upper = both_bounds(extreme(jnp.max, lower), extreme(jnp.min, upper), value)
     nearest = jnp.minimum(*(jnp.where(bound == 0, jnp.inf, jnp.abs(bound)) for bound in (lower, upper)))
     size = jnp.minimum(jnp.where(upper > lower, upper - lower, jnp.inf), jnp.maximum(jnp.abs(value), nearest))
     return jax.lax.stop_gradient(jnp.clip(jnp.minimum(size, jnp.where(reach > 0, reach, size)), usual / _SPAN, usual))

@@ -84,7 +84,7 @@ class OutputFeedbackMPC(AbstractTreeMPC):
         return with_fields(self, filter=self.filter.replace(**{k: v for k, v in values.items() if k in known}))
 
     def prepare(self) -> Self:
-        return with_fields(self, filter=self.filter.prepare())
+        return with_fields(super().prepare(), filter=self.filter.prepare())
 
     @property
     def samples(self) -> int:

@@ -1,13 +1,14 @@
 """The problem that a tree planner poses: its settings, its scenario tree, and what happens along an edge."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int
 
 from jaxmpc.models import signals
 from jaxmpc.models.augmented import AugmentedModel
@@ -16,10 +17,10 @@ from jaxmpc.models.integration import Transition
 from jaxmpc.models.settings import setting
 from jaxmpc.models.signals import Names
 from jaxmpc.numerics.nlp import Expansion, Tree, expand_exactly, scenario_tree
-from jaxmpc.planners.base import AbstractPlanner, Request
+from jaxmpc.planners.base import AbstractPlanner, Limits, Request, move_bounds
+from jaxmpc.planners.tracking.terminal import CostToGo
 from jaxmpc.planners.tree.branches import Branches
-
-Function = Callable[..., Any]
+from jaxmpc.planners.tree.functions import CONSTRAINTS, COSTS, Arguments, UserFunction
 
 
 class Edge(NamedTuple):
@@ -32,25 +33,36 @@ class Edge(NamedTuple):
     params: list[Array | None]  # the leaves that differ between branches
     d: Float[Array, "d"]
     d_next: Float[Array, "d"]
-    setpoint: Float[Array, "y"]
+    setpoint: Float[Array, "y"]  # at the end of the sample
+    setpoint_before: Float[Array, "y"] | None  # at its start, if a user's function asks
+    limits: Limits  # those that vary along the horizon
 
 
-def process_arguments(model: AbstractModel, x: Array, d: Array) -> tuple[Array, Array, PyTree]:
-    """The x, d and p of a user's function: those of the process, with what the disturbance states add."""
+def process_arguments(model: AbstractModel, x: Array, u: Array, d: Array, setpoint: Array | None) -> Arguments:
+    """For a user's function: x, d and p are those of the process, with what the disturbance states add."""
+    process, params = model.process, model.params
     if isinstance(model, AugmentedModel):
         added = model.disturbance_matrices[2] @ model.split(x)[1]
-        return model.split(x)[0], model._add("disturbances", d, added), model.estimated_params(x)
-    return x, d, model.params
+        d, params = model._add("disturbances", d, added), model.estimated_params(x)
+    return Arguments(x[: process.unstored], u, d, setpoint, process.without_delays(params))
+
+
+def _of_states(planner: AbstractPlanner) -> Names:
+    return planner.model.process.states
 
 
 class AbstractTreeProblem(AbstractPlanner):
     """A node's belief is the model's state, unless a subclass overrides the methods that handle it."""
 
-    stage_cost: Function | None = eqx.field(static=True, kw_only=True)
-    terminal_cost: Function | None = eqx.field(static=True, kw_only=True)
-    constraints: Function | None = eqx.field(static=True, kw_only=True)
-    terminal_constraints: Function | None = eqx.field(static=True, kw_only=True)
-    constraint_counts: tuple[int, int] = eqx.field(static=True, kw_only=True)
+    stage_cost: UserFunction | None = eqx.field(static=True, kw_only=True)
+    terminal_cost: UserFunction | None = eqx.field(static=True, kw_only=True)
+    constraints: UserFunction | None = eqx.field(static=True, kw_only=True)
+    terminal_constraints: UserFunction | None = eqx.field(static=True, kw_only=True)
+    equalities: UserFunction | None = eqx.field(static=True, kw_only=True)
+    terminal_equalities: UserFunction | None = eqx.field(static=True, kw_only=True)
+    setpoints_read: tuple[bool, ...] = eqx.field(static=True, kw_only=True)  # by any of those functions
+    riccati: bool = eqx.field(static=True, kw_only=True)
+    tail: CostToGo | None = eqx.field(kw_only=True)  # held only by a prepared copy
     offsets: tuple[int, ...] = eqx.field(static=True, kw_only=True)
     hard_limits: Names = eqx.field(static=True, kw_only=True)
     tolerance: float = eqx.field(static=True, kw_only=True)
@@ -62,11 +74,17 @@ class AbstractTreeProblem(AbstractPlanner):
     branches: Branches = eqx.field(kw_only=True)
     output_weight: Float[Array, "y"] | None = setting("weight", "outputs")
     move_weight: Float[Array, "u"] = setting("weight", "inputs")
-    x_min: Float[Array, "x"] | None = setting("lower", lambda planner: planner.model.process.states)
-    x_max: Float[Array, "x"] | None = setting("upper", lambda planner: planner.model.process.states)
-    y_min: Float[Array, "y"] | None = setting("lower", "outputs")
-    y_max: Float[Array, "y"] | None = setting("upper", "outputs")
+    input_weight: Float[Array, "u"] | None = setting("weight", "inputs")
+    input_target: Float[Array, "u"] | None = setting("value", "inputs")
+    terminal_weight: Float[Array, "y"] | None = setting("weight", "outputs")
+    x_min: Float[Array, "*horizon x"] | None = setting("lower", _of_states)
+    x_max: Float[Array, "*horizon x"] | None = setting("upper", _of_states)
+    y_min: Float[Array, "*horizon y"] | None = setting("lower", "outputs")
+    y_max: Float[Array, "*horizon y"] | None = setting("upper", "outputs")
     violation_price: Float[Array, "limited"] | None = setting("weight", lambda planner: planner.limited_signals)
+    quadratic_price: Float[Array, "limited"] | None = setting("weight", lambda planner: planner.limited_signals)
+    input_guess: Float[Array, "*horizon u"] | None = setting("value", "inputs")  # NaN where there is none
+    state_guess: Float[Array, "*horizon x"] | None = setting("value", _of_states)
     probabilities: Float[Array, "branches"] = setting("weight", lambda p: signals.numbered("branch", p.branch_count))
 
     @property
@@ -90,6 +108,21 @@ class AbstractTreeProblem(AbstractPlanner):
         return len(self.offsets) < self.horizon
 
     @property
+    def functions(self) -> dict[str, UserFunction]:
+        """Those that the user gave, by the name of their argument."""
+        return {name: function for name in COSTS + CONSTRAINTS if (function := getattr(self, name)) is not None}
+
+    @property
+    def constraint_counts(self) -> tuple[int, ...]:
+        """How many values each kind of constraint has."""
+        return tuple(self.functions[name].rows if name in self.functions else 0 for name in CONSTRAINTS)
+
+    @property
+    def resting_input(self) -> Float[Array, "u"]:
+        """What `input_weight` draws the inputs to."""
+        return self.model.u0 if self.input_target is None else self.input_target
+
+    @property
     def limited_signals(self) -> Names:
         """The names that `violation_price` and `hard_limits` go by."""
         general = ("constraints",) if any(self.constraint_counts) else ()
@@ -97,14 +130,18 @@ class AbstractTreeProblem(AbstractPlanner):
 
     @property
     def limit_names(self) -> Names:
-        states, outputs, (stage, terminal) = self.model.process.states, self.model.outputs, self.constraint_counts
+        states, outputs = self.model.process.states, self.model.outputs
         kinds = {"x_min": states, "x_max": states, "y_min": outputs, "y_max": outputs}
-        kinds |= {"constraints": range(stage), "terminal_constraints": range(terminal)}
+        kinds |= dict(zip(CONSTRAINTS, map(range, self.constraint_counts), strict=True))
         return tuple(f"{kind}[{k}]" for kind, names in kinds.items() if getattr(self, kind) is not None for k in names)
 
     @property
     def tracking_weight(self) -> Float[Array, "y"]:
-        return super().tracking_weight if self.output_weight is None else self.output_weight
+        read = (
+            jnp.asarray(np.array(self.setpoints_read, self.model.y_scale.dtype)) if any(self.setpoints_read) else None
+        )
+        weights = [weight for weight in (self.output_weight, self.terminal_weight, read) if weight is not None]
+        return functools.reduce(lambda a, b: jnp.where(a > 0, a, b), weights or [super().tracking_weight])
 
     def edges(self, request: Request) -> Edge:
         """Past the robust horizon, a scenario keeps its last branch."""
@@ -122,7 +159,25 @@ class AbstractTreeProblem(AbstractPlanner):
             d=jnp.asarray(request.d)[stage] + shift,
             d_next=jnp.asarray(request.d)[stage + 1] + shift,
             setpoint=jnp.asarray(request.setpoint)[stage],
+            setpoint_before=jnp.asarray(request.setpoint)[np.maximum(stage - 1, 0)]
+            if any(self.setpoints_read)
+            else None,
+            limits=jax.tree.map(lambda limit: jnp.asarray(limit)[stage], self._varying_limits(request.u)),
         )
+
+    def _varying_limits(self, last: Float[Array, "u"]) -> Limits:
+        limits = Limits(*(limit if np.ndim(limit) == 2 else None for limit in self.limits))
+        if not limits.inputs_vary:
+            return limits
+        move = np.searchsorted(self.offsets, np.arange(self.horizon), side="right") - 1
+        lower, upper, down, up = jax.tree.map(lambda bound: bound[move], move_bounds(self.limits, self.offsets, last))
+        return limits._replace(u_min=lower, u_max=upper, du_min=down, du_max=up)
+
+    def input_cost(self, u: Float[Array, "u"]) -> Float[Array, ""] | float:
+        """Of one sample."""
+        if self.input_weight is None:
+            return 0.0
+        return jnp.sum((self.input_weight * (u - self.resting_input) / self.model.u_scale) ** 2)
 
     def model_on(self, edge: Edge) -> AbstractModel:
         """The model with the parameters of this edge's branch."""

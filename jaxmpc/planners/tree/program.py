@@ -3,35 +3,24 @@
 A node holds the planner's belief, which is the state or more, and then the input that led to it.
 """
 
-import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
-from jaxmpc.models.base import AbstractModel, Estimate
-from jaxmpc.models.functions import as_vector
-from jaxmpc.numerics.nlp import FIRM, HARD, SOFT, Expansion, NLPSolution, TreeNLP
-from jaxmpc.planners.base import Plan, Request, both_bounds, first_move_bounds
-from jaxmpc.planners.tree.limits import RowGroup, excess, limit_size, survey
+from jaxmpc.models.base import Estimate
+from jaxmpc.numerics.nlp import Expansion, NLPSolution, TreeNLP
+from jaxmpc.planners.base import Plan, Request, both_bounds, row
+from jaxmpc.planners.tree.point import Point
 from jaxmpc.planners.tree.predicted import PredictedTree
-from jaxmpc.planners.tree.problem import AbstractTreeProblem, Edge, process_arguments
+from jaxmpc.planners.tree.problem import AbstractTreeProblem, Edge
+from jaxmpc.planners.tree.rows import prices, row_groups
 from jaxmpc.planners.tree.situation import situation
 from jaxmpc.planners.tree.sizes import find_sizes
+from jaxmpc.planners.tree.tail import tail_cost
 from jaxmpc.support.status import Status, flag_if
-
-
-class _Point(NamedTuple):
-    """A node, and the input that leaves it or that led to it."""
-
-    belief: Array
-    u: Array
-    move: Array
-    model: AbstractModel
-    d: Array
-    edge: Edge
 
 
 class TreeProgram:
@@ -43,8 +32,9 @@ class TreeProgram:
         belief, belief_size = planner.first_belief(estimate, self.sizes.x)
         self.n, self.root = len(belief), jnp.append(belief, request.u)
         self.x_size = jnp.append(belief_size, self.sizes.u)
-        self.leaving, self.arriving = self._input_limits(), self._signal_limits()
-        self._add_constraints()
+        now = self._start(self.root, request.u, jax.tree.map(lambda leaf: leaf[0], self.edges))
+        self.leaving, self.arriving = row_groups(planner, estimate, now, self.sizes)
+        self.tail = tail_cost(planner, estimate, request) if planner.riccati else None
 
     @property
     def row_sizes(self) -> Array:
@@ -52,7 +42,10 @@ class TreeProgram:
 
     def nlp(self) -> TreeNLP:
         planner, groups = self.planner, self.leaving + self.arriving
-        prices = [self._prices(group) for group in groups]
+        priced = [prices(planner, group) for group in groups]
+        price, relative, quadratic = ([each[k] for each in priced] for k in range(3))
+        equal, (u_cold, x_cold) = tuple(g.equal for g in groups for _ in range(len(g.size))), self._cold_start()
+        u_range = both_bounds(planner.u_min, planner.u_max, self.request.u)
         return TreeNLP(
             tree=planner.tree,
             transition=self._transition,
@@ -61,12 +54,15 @@ class TreeProgram:
             expand=self._expand,
             edges=self.edges,
             root=self.root,
-            price=self._joined([price for price, _ in prices]),
-            relative_price=self._joined([relative for _, relative in prices]),
+            price=self._joined(price),
+            relative_price=self._joined(relative),
+            quadratic_price=None if planner.quadratic_price is None else self._joined(quadratic),
+            equal=equal if any(equal) else None,
             x_size=self.x_size,
             u_size=self.sizes.u,
-            u_range=both_bounds(planner.u_min, planner.u_max, self.request.u),
-            u_cold=self.request.u,
+            u_range=u_range if self.edges.limits.u_min is None else self.edges.limits[:2],
+            u_cold=u_cold,
+            x_cold=x_cold,
             simulate_start=self.n > len(planner.model.states),
         )
 
@@ -78,9 +74,9 @@ class TreeProgram:
         def on_edge(inputs: tuple[Any, ...]) -> tuple[Array, ...]:
             start, u, end, edge = inputs
             first, last = self._start(start, u, edge), self._end(end, edge)
-            rows = [g.rows(first) for g in self.leaving if g.names] + [g.rows(last) for g in self.arriving]
+            rows = [g.broken(first) for g in self.leaving if g.names] + [g.broken(last) for g in self.arriving]
             cost = self._leave(start, u, edge)[0] + self._arrive(end, edge)[0]
-            return first.u, self._outputs(last), cost, self._joined(rows)
+            return first.u, last.outputs(self.estimate), cost, self._joined(rows)
 
         starts = tree.origins(self.root, iterate.x)
         u, y, costs, rows = jax.lax.map(on_edge, (starts, iterate.u, iterate.x, self.edges))
@@ -116,13 +112,13 @@ class TreeProgram:
         violation = jnp.array(violation, worst.dtype)
         return Plan(jnp.vstack([u[:1], inputs[1:]]), outputs, violation, status, solution.iterations, details)
 
-    def _start(self, node: Array, u: Array, edge: Edge) -> _Point:
+    def _start(self, node: Array, u: Array, edge: Edge) -> Point:
         last = node[self.n :]
         u = jnp.where(edge.free > 0, u, last) if self.planner.holds_inputs else u
-        return _Point(node[: self.n], u, u - last, self.planner.model_on(edge), edge.d, edge)
+        return Point(node[: self.n], u, u - last, self.planner.model_on(edge), edge.d, edge.setpoint_before, edge)
 
-    def _end(self, node: Array, edge: Edge) -> _Point:
-        return self._start(node, node[self.n :], edge)._replace(d=edge.d_next)
+    def _end(self, node: Array, edge: Edge) -> Point:
+        return self._start(node, node[self.n :], edge)._replace(d=edge.d_next, setpoint=edge.setpoint)
 
     def _transition(self, node: Array, u: Array, edge: Edge) -> tuple[Array, Array]:
         point = self._start(node, u, edge)
@@ -142,109 +138,35 @@ class TreeProgram:
     def _leave(self, node: Array, u: Array, edge: Edge) -> tuple[Array, Array]:
         planner, point = self.planner, self._start(node, u, edge)
         cost = jnp.sum((planner.move_weight * point.move / planner.model.u_scale) ** 2)
+        if planner.input_weight is not None:
+            cost += planner.input_cost(point.u)
         if planner.stage_cost is not None:
-            x, d, p = self._arguments(point)
-            cost += jnp.sum(as_vector(planner.stage_cost(x, point.u, d, p), node))
+            cost += jnp.sum(planner.stage_cost.on(point.arguments))
         return edge.probability * cost, self._joined([group.rows(point) for group in self.leaving])
 
     def _arrive(self, node: Array, edge: Edge) -> tuple[Array, Array]:
         planner, point, cost = self.planner, self._end(node, edge), jnp.zeros((), node.dtype)
-        if planner.output_weight is not None:
-            error = (self._outputs(point) - edge.setpoint) / planner.model.y_scale
-            cost += jnp.sum((planner.output_weight * error) ** 2)
+        weight, model = planner.output_weight, planner.model
+        if planner.terminal_weight is not None:
+            weight = jnp.where(point.is_leaf(planner), planner.terminal_weight, 0 if weight is None else weight)
+        if weight is not None:
+            error = model.output_difference(point.outputs(self.estimate), edge.setpoint) / model.y_scale
+            cost += jnp.sum((weight * error) ** 2)
         if planner.terminal_cost is not None:
-            cost += self._at_leaf(lambda *a: jnp.sum(as_vector(planner.terminal_cost(*a), node)), point, 0)  # pyright: ignore
+            cost += jnp.sum(point.at_leaf(planner, planner.terminal_cost, 0))
+        if self.tail is not None:
+            cost += jnp.where(point.is_leaf(planner), self.tail(point.belief, point.u), 0)
         return edge.probability * cost, self._joined([group.rows(point) for group in self.arriving])
 
-    def _at_leaf(self, function: Any, point: _Point, elsewhere: float) -> Array:
-        """Nodes that are not leaves must not take in a NaN from the function's derivative."""
-        is_leaf, (x, d, p) = point.edge.stage == self.planner.horizon - 1, self._arguments(point)
-        return jnp.where(is_leaf, function(jnp.where(is_leaf, x, jax.lax.stop_gradient(x)), d, p), elsewhere)
-
-    def _arguments(self, point: _Point) -> tuple[Array, Array, PyTree]:
-        return process_arguments(point.model, point.belief[: len(point.model.states)], point.d)
-
-    def _outputs(self, point: _Point) -> Array:
-        y, bias = point.model.observe(point.belief[: len(point.model.states)], point.d), self.estimate.output_bias
-        return y if bias is None else y + bias
-
-    def _input_limits(self) -> list[RowGroup]:
-        planner, size, groups = self.planner, self.sizes.u, []
-
-        def level(bound: Array, sign: float, point: _Point) -> Array:
-            return excess(point.u, bound, sign, point.edge.free > 0)
-
-        def rate(first: Array, later: Array, sign: float, point: _Point) -> Array:
-            return excess(point.move, jnp.where(point.edge.stage == 0, first, later), sign, point.edge.free > 0)
-
-        for bound, sign in ((planner.u_min, -1), (planner.u_max, 1)):
-            if bound is not None:
-                groups.append(RowGroup((), (), functools.partial(level, bound, sign), size, size))
-        if planner.du_max is not None:
-            size = limit_size(jnp.zeros_like(size), size, size, None, planner.du_max)
-            for first, sign in zip(first_move_bounds(planner.limits, self.request.u), (-1, 1), strict=True):
-                groups.append(RowGroup((), (), functools.partial(rate, first, sign * planner.du_max, sign), size, size))
-        return groups
-
-    def _signal_limits(self) -> list[RowGroup]:
-        planner, model, groups = self.planner, self.planner.model, []
-
-        def states(point: _Point) -> Array:
-            return point.belief[: len(model.process.states)]
-
-        def breach(read: Any, bound: Array, sign: float, point: _Point) -> Array:
-            margin = planner.margin(lambda x: read(point._replace(belief=x)), point.belief)
-            return excess(read(point) + sign * margin, bound, sign)
-
-        for kind, read, names, scale, usual, reach in (
-            ("x", states, model.process.states, model.process.x_scale, self.sizes.x, self.sizes.x_reach),
-            ("y", self._outputs, model.outputs, model.y_scale, self.sizes.y, self.sizes.y_reach),
-        ):
-            bounds = getattr(planner, f"{kind}_min"), getattr(planner, f"{kind}_max")
-            for bound, side, sign in zip(bounds, ("min", "max"), (-1, 1), strict=True):
-                if bound is not None:
-                    size = limit_size(read(self._now), usual[: len(names)], reach[: len(names)], *bounds)
-                    labels = tuple(f"{kind}_{side}[{name}]" for name in names)
-                    groups.append(RowGroup(labels, names, functools.partial(breach, read, bound, sign), size, scale))
-        return groups
-
-    def _add_constraints(self) -> None:
-        """A row that involves the input holds at samples 0 to p − 1, and one that does not at 1 to p."""
-        planner, (x, d, p) = self.planner, self._arguments(self._now)
-        near = (x, self.request.u, self.sizes)
-
-        def group(argument: str, breach: Any, size: Array) -> RowGroup:
-            names = tuple(f"{argument}[{k}]" for k in range(len(size)))
-            return RowGroup(names, ("constraints",) * len(size), breach, size, jnp.ones_like(size))
-
-        if (stage := planner.constraints) is not None:
-            size, uses_input = survey(lambda x, u: stage(x, u, d, p), *near)
-
-            def breach(applies: Array, point: _Point) -> Array:
-                x, d, p = self._arguments(point)
-                return jnp.where(applies, as_vector(stage(x, point.u, d, p), x), -jnp.inf)
-
-            self.leaving.append(group("constraints", functools.partial(breach, uses_input), size))
-            self.arriving.append(group("constraints", functools.partial(breach, ~uses_input), size))
-        if (terminal := planner.terminal_constraints) is not None:
-            at_leaf = functools.partial(self._at_leaf, lambda *a: as_vector(terminal(*a), x), elsewhere=-np.inf)
-            size = survey(lambda x, u: terminal(x, d, p), *near)[0]
-            self.arriving.append(group("terminal_constraints", at_leaf, size))
-
-    @functools.cached_property
-    def _now(self) -> _Point:
-        return self._start(self.root, self.request.u, jax.tree.map(lambda leaf: leaf[0], self.edges))
-
-    def _prices(self, group: RowGroup) -> tuple[Array, Array]:
-        """What a unit of each row costs: in the user's terms, and as a multiple of the cost's size."""
-        planner, nothing = self.planner, jnp.zeros_like(group.size)
-        hard = np.array([name in planner.hard_limits for name in group.signals])
-        if not group.names:
-            return nothing, nothing + FIRM
-        if planner.violation_price is None:
-            return nothing, nothing + jnp.where(hard, HARD, SOFT)
-        price = planner.violation_price[np.array([planner.limited_signals.index(name) for name in group.signals])]
-        return price * group.size / group.scale, nothing + jnp.where(hard, HARD, 0)
+    def _cold_start(self) -> tuple[Array, Array | None]:
+        """The inputs and the nodes that the user guesses. A NaN in a node is left to simulation."""
+        planner, stage, u, x = self.planner, self.planner.tree.stage, self.request.u, None
+        if planner.input_guess is not None:
+            u = row(jnp.where(jnp.isnan(planner.input_guess), u, planner.input_guess), stage)
+        if planner.state_guess is not None:
+            x = jnp.broadcast_to(row(planner.state_guess, stage), (len(stage), planner.state_guess.shape[-1]))
+            x = jnp.pad(x, ((0, 0), (0, len(self.root) - x.shape[1])), constant_values=np.nan)
+        return u, x
 
     def _joined(self, parts: list[Array]) -> Array:
         return jnp.concatenate([self.root[:0], *parts])

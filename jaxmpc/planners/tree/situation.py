@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmpc.models.base import Estimate
-from jaxmpc.models.functions import as_vector
-from jaxmpc.planners.base import Request
+from jaxmpc.models.signals import Names
+from jaxmpc.planners.base import Request, extreme
+from jaxmpc.planners.tree.functions import CONSTRAINTS, COSTS
 from jaxmpc.planners.tree.problem import AbstractTreeProblem, Edge, process_arguments
 
 
@@ -22,7 +23,7 @@ class Situation(NamedTuple):
     setpoint: Float[Array, "horizon y"]
     drift: Float[Array, "x"]  # the furthest that each state moves in a sample with the input held
     outputs: Callable[[Array], Float[Array, "y"]]
-    cost: Callable[[Array], Float[Array, ""]]  # the user's functions alone
+    cost: Callable[[Array], Float[Array, ""]]  # the user's functions, and the inputs' distance from their target
     breaches: Callable[[Array], Float[Array, "rows"]]  # of the limits that have a price
 
 
@@ -33,24 +34,27 @@ def situation(planner: AbstractTreeProblem, estimate: Estimate, request: Request
         y = model.observe(z[: len(x)], d)
         return y if estimate.output_bias is None else y + estimate.output_bias
 
-    def users(stage: Callable | None, terminal: Callable | None, z: Array) -> list[Array]:
-        state, *rest = process_arguments(model, z[: len(x)], d)
-        calls = ((stage, (state, z[len(x) :], *rest)), (terminal, (state, *rest)))
-        return [z[:0], *(as_vector(function(*given), z) for function, given in calls if function is not None)]
+    # The furthest of the setpoints, and the tightest of the limits, stand for all.
+    setpoint = peaks(request.setpoint - (y := outputs(jnp.append(x, u)))) + y if any(planner.setpoints_read) else None
+
+    def users(kinds: Names, z: Array) -> list[Array]:
+        given = process_arguments(model, z[: len(x)], z[len(x) :], d, setpoint)
+        values = [(name, function.on(given)) for name, function in planner.functions.items() if name in kinds]
+        return [z[:0], *(jnp.append(value, -value) if "equalities" in name else value for name, value in values)]
 
     def cost(z: Array) -> Array:
-        return jnp.sum(jnp.concatenate(users(planner.stage_cost, planner.terminal_cost, z)))
+        return jnp.sum(jnp.concatenate(users(COSTS, z))) + planner.input_cost(z[len(x) :])
 
     def breaches(z: Array) -> Array:
         states, y = z[: len(model.process.states)], outputs(z)
         limits = (
-            (states, planner.x_min, -1),
-            (states, planner.x_max, 1),
-            (y, planner.y_min, -1),
-            (y, planner.y_max, 1),
+            (states, extreme(jnp.max, planner.x_min), -1),
+            (states, extreme(jnp.min, planner.x_max), 1),
+            (y, extreme(jnp.max, planner.y_min), -1),
+            (y, extreme(jnp.min, planner.y_max), 1),
         )
         rows = [sign * (value - bound) for value, bound, sign in limits if bound is not None]
-        return jnp.concatenate(rows + users(planner.constraints, planner.terminal_constraints, z))
+        return jnp.concatenate(rows + users(CONSTRAINTS, z))
 
     if not model.disturbances:  # the edges then differ only by their branch
         edges = jax.tree.map(lambda leaf: leaf[planner.tree.stage == 0], edges)

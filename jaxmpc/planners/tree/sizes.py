@@ -19,7 +19,7 @@ from jaxmpc.models.base import AbstractModel
 from jaxmpc.models.integration import Discrete
 from jaxmpc.numerics.linalg import diagonal
 from jaxmpc.numerics.resolution import coarseness, irregular, least_size
-from jaxmpc.planners.base import both_bounds
+from jaxmpc.planners.base import both_bounds, extreme
 from jaxmpc.planners.tree.problem import AbstractTreeProblem
 from jaxmpc.planners.tree.situation import Situation, peaks
 
@@ -61,10 +61,13 @@ def find_sizes(planner: AbstractTreeProblem, now: Situation) -> Sizes:
     states, outputs, rows = linear(lambda z: z[:n]), linear(now.outputs), linear(now.breaches)
     slope, curvature = _finite(jax.grad(now.cost)(z)), jnp.abs(_finite(diagonal(jax.hessian(now.cost)(z))))
     weight = jnp.zeros_like(outputs.value) if planner.output_weight is None else planner.output_weight / model.y_scale
-    lower, upper = both_bounds(planner.u_min, planner.u_max, now.u)
-    span, travel = _or(upper - lower, jnp.inf), _or(both_bounds(None, planner.du_max, now.u)[1], jnp.inf)
+    if planner.terminal_weight is not None:
+        weight = jnp.maximum(weight, planner.terminal_weight / model.y_scale)
+    (lower, upper), (down, up) = both_bounds(planner.u_min, planner.u_max, now.u), planner.limits.rates(now.u)
+    rate = up if planner.du_min is None else jnp.maximum(-down, up)
+    span, travel = (_or(extreme(jnp.max, size), jnp.inf) for size in (upper - lower, rate))
     travel = jnp.minimum(span, planner.horizon * travel)
-    own = jnp.maximum(jnp.abs(now.u), jnp.abs(jnp.clip(now.u, lower, upper)))
+    own = jnp.maximum(jnp.abs(now.u), extreme(jnp.max, jnp.abs(jnp.clip(now.u, lower, upper))))
 
     # The cost along a step of each input alone, and how far that input would go before a limit stops it.
     pull = slope[n:] + slope[:n] @ states.gain
@@ -77,7 +80,7 @@ def find_sizes(planner: AbstractTreeProblem, now: Situation) -> Sizes:
     needed = jnp.where(rows.gain != 0, jnp.minimum(needed, travel), 0)
     repair = _finite(_least((needed * (jnp.abs(pull) + needed * bend)).T))
     gains = jnp.concatenate([jnp.abs(pull) * step, repair, bend * (_OFFSET_SHARE * own) ** 2])
-    error = jnp.max(jnp.abs(now.setpoint - outputs.value), axis=0) + outputs.drift
+    error = jnp.max(jnp.abs(model.output_difference(now.setpoint, outputs.value)), axis=0) + outputs.drift
 
     def sized(x_least: Array, y_least: Array) -> Sizes:
         x_moves = states.drift + _OFFSET_SHARE * jnp.abs(now.x) + x_least

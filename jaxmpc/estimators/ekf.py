@@ -54,12 +54,15 @@ class EKF(AbstractGaussianFilter):
         model, start = confined(self.model, self.box), self._inside(state.x)
         x, integrated = model.advance(start, u, d)  # eq. 26
         phi, _, linearized = model.linearize(start, u, d, self.exact_sensitivities)  # eq. 12
-        x = self._inside(x)
-        cov = congruence(phi, state.cov) + self.noise_cov(x, d)  # eq. 29
+        cov = congruence(phi, state.cov) + self.noise_cov(self._inside(x), d)  # eq. 29
         return Gaussian(x, symmetrize(cov)), flag_if(~(integrated & linearized), Status.STEP_TOO_LONG)
 
     def expect(self, state: Gaussian, d: Float[Array, "d"], present: Bool[Array, "m"] | None = None) -> Expectation:
-        xi, noise = jax.jacfwd(self.model.measure)(state.x, d), self.measurement_cov  # eq. 20
+        nearest = self._inside(state.x)
+        xi, noise = jax.jacfwd(self.model.measure)(nearest, d), self.measurement_cov  # eq. 20
+        y = self.model.measure(nearest, d)
+        if self.box is not None:
+            y += xi @ (state.x - nearest)
         if present is not None:
             xi, noise = jnp.where(present[:, None], xi, 0), only_present(noise, present)
         cross = xi @ state.cov
@@ -68,4 +71,4 @@ class EKF(AbstractGaussianFilter):
         # Eq. 30 in Joseph's form, a sum of two positive semidefinite terms whatever the rounding of the gain.
         kept = jnp.eye(len(gain), dtype=gain.dtype) - gain @ xi
         cov = symmetrize(congruence(kept, state.cov) + congruence(gain, noise))
-        return Expectation(self.model.measure(state.x, d), innovation_cov, gain, cov)
+        return Expectation(y, innovation_cov, gain, cov)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmpc.estimators.base import Correction
 from jaxmpc.estimators.stochastic import AbstractStochasticEstimator
 from jaxmpc.models.base import Estimate
+from jaxmpc.models.state_names import Algebraic
 
 
 class Gaussian(NamedTuple):
@@ -29,8 +30,10 @@ class Expectation(NamedTuple):
 
 
 class AbstractGaussianFilter(AbstractStochasticEstimator):
+    """A prior may lie beyond the bounds. Clipping it would hide how wrong it is, and wind up the disturbance states."""
+
     def init(self) -> Gaussian:
-        return Gaussian(self._inside(self.model.x0), self.model.initial_spread(self.initial_cov))
+        return Gaussian(self.model.x0, self.model.initial_spread(self.initial_cov))
 
     @abc.abstractmethod
     def expect(self, state: Gaussian, d: Float[Array, "d"], present: Bool[Array, "m"] | None = None) -> Expectation:
@@ -41,7 +44,9 @@ class AbstractGaussianFilter(AbstractStochasticEstimator):
     ) -> tuple[Gaussian, Correction]:
         expected = self.expect(state, d, ~jnp.isnan(y))
         innovation, _ = innovation_of(y, expected.y, self.model.measured_difference)
-        state = state._replace(x=self.model.consistent(state.x, d))  # algebraic states follow the disturbances at once
+        if (algebraic := np.array([isinstance(name, Algebraic) for name in self.model.states])).any():
+            # They follow a disturbance at once, and the prior has them for the last sample's.
+            state = state._replace(x=jnp.where(algebraic, self.model.consistent(self._inside(state.x), d), state.x))
         x = state.x + expected.gain @ innovation  # Lee & Ricker's eq. 27
         if (box := self.box) is not None:
             x = box.project(x, expected.cov)

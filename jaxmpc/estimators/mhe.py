@@ -80,7 +80,7 @@ class MHE(AbstractStochasticEstimator):
 
     def init(self) -> MovingHorizon:
         prior = self._filter().init()
-        blank = self._new_row(prior.x, jnp.array(False), self.model.u0, self.model.d0)
+        blank = self._new_row(self._inside(prior.x), jnp.array(False), self.model.u0, self.model.d0)
         window = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (self.horizon + 1, *leaf.shape)), blank)
         return MovingHorizon(prior, prior, window, jnp.array(False))
 

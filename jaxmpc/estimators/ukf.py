@@ -85,8 +85,7 @@ class UKF(AbstractGaussianFilter):
             carried = points[0] + (starts - starts[0])
             points = carried + model.state_difference(points, carried)
         x, spread = self._moments(points)  # step 8
-        x = self._inside(x)
-        cov = symmetrize(self._covariance(spread, spread) + self.noise_cov(x, d))  # step 10
+        cov = symmetrize(self._covariance(spread, spread) + self.noise_cov(self._inside(x), d))  # step 10
         prior = Gaussian(x, cov) if self.redraw else SampledGaussian(x, cov, points)
         return prior, flag_if(~jnp.all(accurate), Status.STEP_TOO_LONG)
 

@@ -49,19 +49,19 @@ class Fitted(NamedTuple):
 
 class _Edge(NamedTuple):
     row: Window
+    centre: Float[Array, "x"]  # of the state, if it follows nothing
     whitener: Float[Array, "measured measured"]
     row_scale: Float[Array, "rows"]  # zero for a bound that does not apply
 
 
 class WindowProblem:
-    """Edge k leads to row k. One that follows nothing draws its state from the `arrival` distribution."""
+    """Edge k leads to row k. One that follows nothing draws its state from `arrival`, or is blank and stays put."""
 
     def __init__(self, estimator: AbstractStochasticEstimator, window: Window, arrival: Gaussian) -> None:
         self.estimator, self.model, self.box = estimator, confined(estimator.model, estimator.box), estimator.box
-        self.arrival, self.n = arrival, len(arrival.x)
+        self.window, self.arrival, self.n = window, arrival, len(arrival.x)
         self.factors = cholesky(estimator.driving_cov()), cholesky(arrival.cov)
         self.used = jnp.append(window.follows[1:], True)
-        self.window = window._replace(x=jnp.where(self.used[:, None], window.x, arrival.x))
         sides = np.repeat([estimator.estimate_min is not None, estimator.estimate_max is not None], self.n)
         self.rows = np.flatnonzero(sides)
         self.smooth = self._smooth_part(self.box) if self.box is not None and takes_roots(self.model) else None
@@ -73,7 +73,7 @@ class WindowProblem:
         def edge(inputs: tuple[Window, Array]) -> _Edge:
             row, used = inputs
             weight = jnp.where(row.present & used, whitener(only_present(noise, row.present)), 0)
-            return _Edge(row, weight, jax.lax.stop_gradient(self._row_scale(row, used)))
+            return _Edge(row, jnp.where(used, self.arrival.x, row.x), weight, jax.lax.stop_gradient(self._row_scale(row, used)))
 
         guessed = window._replace(deviation=fixed.deviation, x=fixed.x, costate=fixed.costate, force=fixed.force)
         edges, ones = jax.lax.map(edge, (guessed, self.used)), jnp.ones(self.n, window.x.dtype)
@@ -110,7 +110,7 @@ class WindowProblem:
     def _transition(self, x: Array, w: Array, edge: _Edge) -> tuple[Array, Array]:
         row = edge.row
         reached, accurate = self._straightened(lambda x: tuple(self.model.advance(x, row.u, row.held_d)), x)
-        return self._with_noise(reached, w, row), accurate | ~row.follows
+        return self._with_noise(reached, w, edge), accurate | ~row.follows
 
     def _expand(self, x: Array, w: Array, costate: Array, edge: _Edge) -> Expansion:
         """The noise only adds, so the model is differentiated by the state alone."""
@@ -123,12 +123,13 @@ class WindowProblem:
             hessian = jnp.where((x == inside)[:, None] & (x == inside), hessian[:n, :n], 0)
         jacobian, hessian = (jnp.where(row.follows, matrix[:n, :n], 0) for matrix in (jacobian, hessian))
         jacobian = jnp.hstack([jacobian, jnp.where(row.follows, *self.factors)])
-        return Expansion(self._with_noise(reached, w, row), jacobian, jnp.pad(hessian, (0, n)))
+        return Expansion(self._with_noise(reached, w, edge), jacobian, jnp.pad(hessian, (0, n)))
 
-    def _with_noise(self, reached: Array, w: Array, row: Window) -> Array:
+    def _with_noise(self, reached: Array, w: Array, edge: _Edge) -> Array:
+        row = edge.row
         if self.model.periods:  # a model that wraps a state would make the equation jump
             reached = row.x + self.model.state_difference(reached, row.x)
-        return jnp.where(row.follows, reached + self.factors[0] @ w, self.arrival.x + self.factors[1] @ w)
+        return jnp.where(row.follows, reached + self.factors[0] @ w, edge.centre + self.factors[1] @ w)
 
     def _arrive(self, x: Array, edge: _Edge) -> tuple[Array, Array]:
         expected, _ = self._straightened(lambda x: (self.model.measure(x, edge.row.d), None), x)

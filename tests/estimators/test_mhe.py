@@ -92,7 +92,7 @@ def test_with_bounds_it_matches_ipopt_while_the_window_fills_and_moves():
         state, window, correction = sample(estimator, state, y[k])
         assert correction.status == 0
         if k in (0, 3, HORIZON, HORIZON + 1, 20, 49):
-            mean, cov = ([0.1, 1.9], 36 * np.eye(2)) if first == 0 else map(np.asarray, arrival)
+            mean, cov = ([0.1, 4.5], 36 * np.eye(2)) if first == 0 else map(np.asarray, arrival)
             expected = ipopt(y[first : k + 1], mean, cov, lower, upper, truth[first : k + 1])
             np.testing.assert_allclose(window[-len(expected) :], expected, atol=1e-6)
             np.testing.assert_array_equal(correction.estimate.x, window[-1])

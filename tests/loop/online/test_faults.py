@@ -52,7 +52,8 @@ def with_output_feedback(estimator):
 
 PAIRS = {
     "EKF": lambda: successive(jm.EKF(DESIGN), hard_output_limits=True),
-    "UKF, refined": lambda: successive(jm.UKF(DESIGN), refinements=2),
+    "UKF, refined": lambda: successive(jm.UKF(DESIGN, x_min=-10.0), refinements=2),
+    "EKF, bounded": lambda: successive(jm.EKF(DESIGN, x_min=-10.0), hard_output_limits=True),
     "MHE": lambda: successive(MHE(DESIGN, 3, x_min=-10.0)),
     "OutputBias": lambda: successive(jm.OutputBias(TANK)),
     "GattuZafiriou": lambda: successive(jm.GattuZafiriou(TANK)),

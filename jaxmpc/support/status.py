@@ -22,6 +22,7 @@ class Status(enum.IntFlag):
     DIVERGED = 512
     NOT_FINITE = 1024  # comes with DIVERGED, and tells a plant that is undefined from one that ran away
     ESTIMATOR_NOT_CONVERGED = 2048
+    ALGEBRAIC_FAILED = 4096  # comes with NOT_FINITE
 
     @property
     def advice(self) -> str:
@@ -43,7 +44,7 @@ _ADVICE = {
     Status.STEP_TOO_LONG: f"The controller's model was not integrated accurately. {_INTEGRATION_REMEDY}",
     Status.ESTIMATOR_FAILED: "The estimate was not finite, so the estimator restarted from its initial state. "
     "Check that the model and its slopes are defined wherever the estimate can go, and that the covariances suit the "
-    "units.",
+    "units. Algebraic equations must have a solution there, and must not be singular in z.",
     Status.ESTIMATOR_NOT_CONVERGED: "The moving-horizon estimator found no trajectory that fits the model and the "
     "bounds, so it took one step of the bounded EKF and began its window anew. Check that the model is finite and "
     "smooth within `x_min` and `x_max`, and that `state_cov` lets the states keep to them; if so, raise "
@@ -64,10 +65,15 @@ _ADVICE = {
     "`divergence_limit`.",
     Status.NOT_FINITE: f"The plant's equations gave NaN or infinity: {_UNDEFINED}. Check them at the last state and "
     "input of the run, and the plant's parameters.",
+    Status.ALGEBRAIC_FAILED: "The plant's algebraic states could not be solved for: `residual` has no solution there, "
+    "or is singular in z at or on the way to it, so that the model is no longer of index 1. Check it at the last state "
+    "and input of the run, and keep the plant away from that point with limits. If it is sound there, check that "
+    '`dynamics` is finite, and try `solver="stiff"`.',
 }
 _FAILURES = Status.ESTIMATOR_FAILED | Status.PLANNER_FAILED
 # What to say of a flag that came with one of its possible causes. The first that fits is taken.
 _CONSEQUENCES = (
+    (Status.NOT_FINITE, Status.ALGEBRAIC_FAILED, "The plant's state is undefined without its algebraic states."),
     (Status.DIVERGED, Status.NOT_FINITE, "The run stopped there; later samples are NaN."),
     (Status.DIVERGED, Status.PLANT_STEP_TOO_LONG, f"{_LOST} That may be the integrator's doing: mend that first."),
     (Status.DIVERGED, _FAILURES, f"{_LOST} The controller had failed by then: mend that first."),

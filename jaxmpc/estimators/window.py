@@ -73,7 +73,9 @@ class WindowProblem:
         def edge(inputs: tuple[Window, Array]) -> _Edge:
             row, used = inputs
             weight = jnp.where(row.present & used, whitener(only_present(noise, row.present)), 0)
-            return _Edge(row, jnp.where(used, self.arrival.x, row.x), weight, jax.lax.stop_gradient(self._row_scale(row, used)))
+            return _Edge(
+                row, jnp.where(used, self.arrival.x, row.x), weight, jax.lax.stop_gradient(self._row_scale(row, used))
+            )
 
         guessed = window._replace(deviation=fixed.deviation, x=fixed.x, costate=fixed.costate, force=fixed.force)
         edges, ones = jax.lax.map(edge, (guessed, self.used)), jnp.ones(self.n, window.x.dtype)

@@ -8,7 +8,6 @@ import pytest
 
 import jaxmpc as jm
 from jaxmpc.compiler.programs import compiled
-from jaxmpc.estimators.mhe import MHE
 
 REST, TURN = 3.13, 2 * np.pi
 
@@ -38,7 +37,7 @@ ESTIMATORS = {
     "UKF": lambda model: jm.UKF(model, **NOISES),
     "UKF, not redrawn": lambda model: jm.UKF(model, redraw=False, **NOISES),
     "UKF, spread over a turn": lambda model: jm.UKF(model, initial_cov=20.0, **NOISES),
-    "MHE": lambda model: MHE(model, 3, **NOISES),
+    "MHE": lambda model: jm.MHE(model, 3, **NOISES),
     "KalmanFilter": lambda model: jm.KalmanFilter(model, **NOISES),
     "SteadyStateKalmanFilter": lambda model: jm.SteadyStateKalmanFilter(model, **NOISES),
     "Observer": lambda model: jm.Observer(model, 0.5),

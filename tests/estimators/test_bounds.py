@@ -13,9 +13,8 @@ from scipy.optimize import lsq_linear
 import jaxmpc as jm
 from jaxmpc.compiler.programs import compiled
 from jaxmpc.estimators.bounds import Box
-from jaxmpc.estimators.mhe import MHE
 
-KINDS = {"EKF": jm.EKF, "UKF": jm.UKF, "MHE": functools.partial(MHE, horizon=4)}
+KINDS = {"EKF": jm.EKF, "UKF": jm.UKF, "MHE": functools.partial(jm.MHE, horizon=4)}
 every_kind = pytest.mark.parametrize("kind", ["EKF", "UKF", pytest.param("MHE", marks=pytest.mark.slow)])
 TANK = jm.Model(lambda x, u, d, p: u - 0.5 * jnp.sqrt(x), dt=1.0, states=["h"], inputs=["q"], x0=0.04, u0=0.1)
 LEVELS = 0.04 + 0.05 * np.random.default_rng(0).normal(size=(300, 1))

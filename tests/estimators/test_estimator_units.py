@@ -7,7 +7,6 @@ from helpers.units import NATURAL, Units, converted, inverse, process
 
 import jaxmpc as jm
 from jaxmpc.compiler.programs import compiled
-from jaxmpc.estimators.mhe import MHE
 from jaxmpc.models.state_space import concrete_state_space
 
 
@@ -40,7 +39,7 @@ ESTIMATORS = {
     "UKF": with_disturbances(jm.UKF),
     "EKF, bounded": bounded(jm.EKF),
     "UKF, bounded": bounded(jm.UKF),
-    "MHE, bounded": bounded(MHE, horizon=3),
+    "MHE, bounded": bounded(jm.MHE, horizon=3),
     "KalmanFilter": with_disturbances(jm.KalmanFilter),
     "SteadyStateKalmanFilter": with_disturbances(jm.SteadyStateKalmanFilter, prior=False),
     "OutputBias": lambda model, x, y: jm.OutputBias(model),

@@ -11,13 +11,12 @@ from scipy.linalg import sqrtm
 
 import jaxmpc as jm
 from jaxmpc.compiler.programs import compiled
-from jaxmpc.estimators.mhe import MHE
 
 A = np.array([[0.9, 0.2, 0], [-0.1, 0.8, 0.1], [0, 0, 0.7]])
 B, C = np.array([1, 0, 1.0]), np.array([[1, 0, 0.5], [0, 1, 0.5]])
 LINEAR = jm.LinearModel(A, B[:, None], C, dt=1.0)
 HORIZON = 8
-REACTOR = MHE(gas_reactor.MODEL, HORIZON, x_min=0.0, x_max=np.inf, **gas_reactor.NOISES)
+REACTOR = jm.MHE(gas_reactor.MODEL, HORIZON, x_min=0.0, x_max=np.inf, **gas_reactor.NOISES)
 
 
 def kalman(y, u, state_cov, measurement_cov, initial_cov):
@@ -53,7 +52,7 @@ def test_without_bounds_it_is_the_kalman_filter(state_cov, measurement_cov, init
     y, u = rng.normal(size=(40, 2)), rng.normal(size=(40, 1))
     y[rng.random(y.shape) < 0.2], y[20:27] = np.nan, np.nan  # the gap is longer than the window
     covariances = {"state_cov": state_cov, "measurement_cov": measurement_cov, "initial_cov": initial_cov}
-    found, (x, cov) = jm.run_filter(MHE(LINEAR, 4, **covariances), y=y, u=u), kalman(y, u, **covariances)
+    found, (x, cov) = jm.run_filter(jm.MHE(LINEAR, 4, **covariances), y=y, u=u), kalman(y, u, **covariances)
     assert found.ok
     np.testing.assert_allclose(found.x, x, atol=tolerance)
     np.testing.assert_allclose(found.cov, cov, atol=1e-8, rtol=1e-6)
@@ -140,7 +139,7 @@ def test_a_failed_solve_is_flagged_and_takes_the_bounded_ekfs_step():
 
 def test_a_state_that_is_known_to_be_on_its_bound_does_no_harm():
     _, y = gas_reactor.experiment(0)
-    empty = MHE(gas_reactor.MODEL, HORIZON, x_min=[0.1, 0], x_max=np.inf, measurement_cov=0.01, state_cov=0.0)
+    empty = jm.MHE(gas_reactor.MODEL, HORIZON, x_min=[0.1, 0], x_max=np.inf, measurement_cov=0.01, state_cov=0.0)
     still = empty.replace(initial_cov=[0, 36.0], params={"k": 0.0})
     found = jm.run_filter(still, y=y)
     count = 1 + np.arange(len(y))
@@ -155,7 +154,7 @@ def test_gradients_match_finite_differences():
 
     def outcome(v):
         settings = {"state_cov": 1e-3 * v[1], "measurement_cov": 0.01 * v[2], "initial_cov": 36 * v[3]}
-        estimator = MHE(gas_reactor.MODEL.with_params({"k": v[0]}), 3, x_min=0, x_max={"A": v[4]}, **settings)
+        estimator = jm.MHE(gas_reactor.MODEL.with_params({"k": v[0]}), 3, x_min=0, x_max={"A": v[4]}, **settings)
         found = jm.run_filter(estimator, y=y + v[5])
         return jnp.sum(found.x[2:] * np.array([1, 0.3])) + 0.1 * found.log_likelihood
 
@@ -168,7 +167,9 @@ def test_in_a_loop_it_studies_tunes_and_reviews_as_the_ekf_does(tmp_path):
     model = lag()
     design, noises = jm.augment(model, inputs=["u"]), {"process_cov": 0.01, "measurement_cov": 0.04}
     planner = jm.LinearMPC(design, 4, u_max=0.7)
-    own, theirs = (jm.Controller(e, planner) for e in (MHE(design, 2, x_min=-50.0, **noises), jm.EKF(design, **noises)))
+    own, theirs = (
+        jm.Controller(e, planner) for e in (jm.MHE(design, 2, x_min=-50.0, **noises), jm.EKF(design, **noises))
+    )
     plants = jm.perturb(model, jax.random.key(0), 9, relative=0.2)
     scenario = jm.Scenario(25, setpoint=1.0, measurement_noise=0.2)
     studies = [jm.monte_carlo(controller, plants, scenario) for controller in (own, theirs)]
@@ -198,7 +199,7 @@ def test_fit_finds_what_it_finds_through_the_ekf():
         y.append(x + 0.05 * rng.normal())
         x = 0.6 * x + 0.8 * move + 0.05 * rng.normal()
     log, noises = {"time": np.arange(60.0), "x": y, "u": u}, {"state_cov": 0.01, "measurement_cov": 0.01}
-    own, theirs = (jm.fit(e, log, fit_x0=True) for e in (MHE(lag(), 2, **noises), jm.EKF(lag(), **noises)))
+    own, theirs = (jm.fit(e, log, fit_x0=True) for e in (jm.MHE(lag(), 2, **noises), jm.EKF(lag(), **noises)))
     for name, value in theirs.values.items():
         assert own.values[name] == pytest.approx(value, rel=1e-3, abs=1e-6)
 
@@ -216,7 +217,7 @@ def test_fit_finds_what_it_finds_through_the_ekf():
 )
 def test_bad_arguments_are_named(arguments, complaint):
     with pytest.raises((ValueError, TypeError), match=complaint):
-        MHE(LINEAR, **arguments)
+        jm.MHE(LINEAR, **arguments)
 
 
 def test_the_output_feedback_tree_asks_for_a_recursive_filter():

@@ -10,7 +10,6 @@ from helpers.compilations import count_compilations
 
 import jaxmpc as jm
 from jaxmpc.estimators.base import AbstractEstimator
-from jaxmpc.estimators.mhe import MHE
 from jaxmpc.loop.baselines import PID, FunctionController
 from jaxmpc.planners.base import AbstractPlanner
 
@@ -54,7 +53,7 @@ PAIRS = {
     "EKF": lambda: successive(jm.EKF(DESIGN), hard_output_limits=True),
     "UKF, refined": lambda: successive(jm.UKF(DESIGN, x_min=-10.0), refinements=2),
     "EKF, bounded": lambda: successive(jm.EKF(DESIGN, x_min=-10.0), hard_output_limits=True),
-    "MHE": lambda: successive(MHE(DESIGN, 3, x_min=-10.0)),
+    "MHE": lambda: successive(jm.MHE(DESIGN, 3, x_min=-10.0)),
     "OutputBias": lambda: successive(jm.OutputBias(TANK)),
     "GattuZafiriou": lambda: successive(jm.GattuZafiriou(TANK)),
     "OutputDisturbanceFilter": lambda: successive(jm.OutputDisturbanceFilter(jm.augment(TANK, outputs=["x"]))),
@@ -97,7 +96,7 @@ def test_no_public_estimator_or_planner_is_left_out():
     parts = {
         kind for kind in public if isinstance(kind, type) and issubclass(kind, AbstractEstimator | AbstractPlanner)
     }
-    assert parts <= {type(part) for pair in PAIRS.values() for part in pair()}
+    assert parts == {type(part) for pair in PAIRS.values() for part in pair()}
 
 
 @every_controller

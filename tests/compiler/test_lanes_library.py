@@ -15,7 +15,7 @@ from jax import lax
 
 import jaxmpc as jm
 from jaxmpc.compiler.frozen import Frozen
-from jaxmpc.compiler.lanes import Kernel, Unsupported
+from jaxmpc.compiler.lanes import Kernel, Unsupported, factorizations, kernel
 from jaxmpc.compiler.programs import compiled, find_program, use_backend
 
 RUNS = 5
@@ -29,8 +29,8 @@ def on_lanes(function, *arguments):
     """A row of results for each row of the arguments."""
     program, _ = find_program(function, tuple(a[0] for a in arguments))
     with use_backend("lanes"):
-        kernel = program.kernel([True] * len(arguments))
-    results = kernel.call_many(arguments, len(arguments[0]), range(program.results.num_leaves))
+        batch = program.kernel([True] * len(arguments))
+    results = batch.call_many(arguments, len(arguments[0]), range(program.results.num_leaves))
     return [program.results.unflatten(row) for row in zip(*results, strict=True)]
 
 
@@ -80,6 +80,40 @@ def test_linear_algebra(n, dtype, tolerance):
     agree(every, normal(n, n).astype(dtype), normal(n, 2, seed=1).astype(dtype), tolerance=tolerance)
 
 
+@pytest.mark.parametrize(
+    ("n", "dtype", "tolerance"), [(67, "f8", 1e-9), pytest.param(23, "f4", 1e-3, marks=pytest.mark.slow)]
+)
+def test_large_factorizations_in_a_batch_and_alone(n, dtype, tolerance):
+    def every(xp, sp, a, b):
+        definite = xp.stack([a @ a.T, a.T @ a]) / n + xp.eye(n, dtype=dtype)
+        lower = xp.linalg.cholesky(definite)
+        inverse = sp.linalg.solve_triangular(lower[0], xp.eye(n, dtype=dtype), lower=True)
+        unit = sp.linalg.solve_triangular(lower[1], b, trans=1, lower=True, unit_diagonal=True)
+        return lower, inverse, unit, sp.linalg.lu_factor(a), sp.linalg.lu(b), sp.linalg.lu(b.T)
+
+    arguments = normal(n, n).astype(dtype), normal(n, 5, seed=1).astype(dtype)
+    found = on_lanes(lambda *row: every(jnp, jsp, *row), *arguments)
+    assert_close(found, [every(np, scipy, *row) for row in zip(*arguments, strict=True)], tolerance)
+    with use_backend("lanes"):
+        assert_close(compiled(lambda *row: every(jnp, jsp, *row))(*(a[1] for a in arguments)), found[1], 0)
+
+
+@pytest.mark.slow
+def test_a_large_solve_its_gradient_and_a_long_band():
+    n = 130
+    a, b = normal(n, n) + 9 * np.eye(n), normal(n, seed=1)
+
+    def every(a, b):
+        banded = lax.linalg.tridiagonal_solve(a[0].at[0].set(0), a[1] + 9, a[2].at[-1].set(0), b[:, None])[:, 0]
+        return jax.value_and_grad(lambda b: jnp.linalg.solve(a, b).sum())(b), banded
+
+    def expected(a, b):
+        banded = np.linalg.solve(np.diag(a[0, 1:], -1) + np.diag(a[1] + 9) + np.diag(a[2, :-1], 1), b)
+        return (np.linalg.solve(a, b).sum(), np.linalg.solve(a.T, np.ones(n))), banded
+
+    assert_close(on_lanes(every, a, b), list(map(expected, a, b)), 1e-9)
+
+
 def test_exponentials_of_matrices_and_tridiagonal_systems():
     def every(xp, sp, a):
         if xp is np:
@@ -91,7 +125,12 @@ def test_exponentials_of_matrices_and_tridiagonal_systems():
     agree(every, normal(3, 3) * np.array([1e-3, 0.05, 0.3, 1, 5])[:, None, None])
 
 
-def test_singular_and_indefinite_matrices_fail_as_in_xla():
+@pytest.mark.parametrize("looped", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_singular_and_indefinite_matrices_fail_as_in_xla(monkeypatch, looped):
+    if looped:
+        monkeypatch.setattr(kernel, "cached", lambda translate, *_: translate())
+        monkeypatch.setattr(factorizations, "_is_large", lambda *_: True)
+
     def every(a):
         solutions = jnp.linalg.solve(a, a[0] + 1), jnp.linalg.inv(a), jsp.linalg.solve_triangular(a, a[0] + 1)
         failed = [~jnp.isfinite(x).all() for x in solutions]
@@ -270,7 +309,7 @@ def asserting(a):
 
 
 def sorting(a):
-    return jnp.median(jnp.tile(a, 40))
+    return jnp.median(jnp.tile(a, 400))
 
 
 @pytest.mark.parametrize(
@@ -278,7 +317,7 @@ def sorting(a):
     [
         (spectral, "`eig`, in `jnp.linalg.eigvals(a)`"),
         (asserting, 'Python (`pure_callback`), in `eqx.error_if(a, a[0, 0] < 0, "a negative level")`'),
-        (sorting, "128 values, in `jnp.median(jnp.tile(a, 40))`"),
+        (sorting, "1024 values, in `jnp.median(jnp.tile(a, 400))`"),
     ],
 )
 def test_a_refusal_quotes_the_users_line(function, words):

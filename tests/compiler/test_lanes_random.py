@@ -323,6 +323,21 @@ def test_products_of_odd_sizes_however_their_factors_lie(dtype):
     agree(products, *(whole(*shape).astype(dtype) for shape in ((23, 23), (23, 13), (3, 7, 9))))
 
 
+def test_results_that_are_read_in_part_or_by_one_other_loop():
+    def chains(a, b):
+        total, band = jnp.zeros_like(a), a
+        for k in range(4):  # each sum reaches further than the last, as in the tangents of a Runge–Kutta step
+            band = jnp.triu(jnp.tril(b - band * 2, 2 * k + 2), -2 * k - 2)
+            total = total + 3 * band
+        lower, shared = np.tri(len(a), dtype=bool), a * b - 1
+        gram = a + b.T @ (a @ b)
+        late = lax.cond(a[0, 0] > 0, lambda: shared[3:] * 2 + a[3:], lambda: -(b * b)[:-3])
+        flags = jnp.where((a > b) & (jnp.abs(shared) < 3), a.astype(np.float32), 2 * b.T.astype(np.float32))
+        return total, jnp.where(lower, gram, gram.T), late, flags[::2, 1:], (a * a + b)[5, 7], (b @ a)[-1, :3]
+
+    agree(chains, whole(19, 19), whole(19, 19)[::-1])
+
+
 def test_a_map_whose_passes_branch_loop_and_look_up():
     def each(table, row):
         k, flag, single = row

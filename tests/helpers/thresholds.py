@@ -2,7 +2,7 @@
 
 import random
 
-from jaxmpc.compiler.lanes import arrays, indexing, kernel, mapping, products
+from jaxmpc.compiler.lanes import arrays, deferring, indexing, kernel, mapping, products
 
 
 def lower_thresholds(monkeypatch, seed):
@@ -11,6 +11,7 @@ def lower_thresholds(monkeypatch, seed):
     monkeypatch.setattr(kernel, "cached", lambda translate, *_: translate())  # its key knows nothing of these
     unrolled = pick([0, 4, 12, 40])
     monkeypatch.setattr(arrays, "MOST_UNROLLED", unrolled)
+    monkeypatch.setattr(deferring, "_LEAST_SPLIT", 2)
     monkeypatch.setattr(mapping, "_LEAST_WORK", 0)
     monkeypatch.setattr(products, "_LEAST_TILED", pick([1, 1, 1000]))
     monkeypatch.setattr(products, "_LONGEST_ROW", pick([2, 7, 128]))

@@ -10,8 +10,10 @@ runs on XLA, from the same trace. docs/compiler.md has the rules that it keeps.
     arrays.py        operations on many elements, unrolled or as loops
     vectors.py       those loops, four elements at a time, for a lone run
     mapping.py       a lone run's independent passes, one in each lane
+    deferring.py     leaves out of loops what nobody reads, and fuses them
     tiles.py         large matrix products
     arithmetic.py, products.py, indexing.py, control.py, factorizations.py, sorting.py    the rules for JAX's primitives
+    elimination.py   large factorizations, as loops
     definitions.py, orthogonal.py    other primitives, as JAX functions of those
     expansion.py     puts such functions in their primitives' places
     origin.py        finds the user's line behind an equation

@@ -13,6 +13,16 @@ from jaxmpc.compiler.lanes.scalars import Scalars
 MOST_UNROLLED = 400
 
 
+class Loop(NamedTuple):
+    """`function(*row)` for each row, as in `each_row`."""
+
+    function: Callable[..., Node]
+    dtype: np.dtype
+    rows: np.ndarray
+    dtypes: list[np.dtype]
+    harmless: bool
+
+
 class Track(NamedTuple):
     """Column columns[k] of row r is in slot starts[k] + offsets[r], counted from `base`."""
 
@@ -92,21 +102,23 @@ class Arrays(Scalars):
         results = np.empty(len(rows), np.int64)
         results[~looped] = [function(*row) for row in rows[~looped].tolist()]
         if looped.any():
-            results[looped] = self.loop_over(function, dtype, rows[looped], dtypes, harmless)
+            results[looped] = self.loop_over(Loop(function, dtype, rows[looped], list(dtypes), harmless))
         return results[where]
 
-    def loop_over(
-        self,
-        function: Callable[..., Node],
-        dtype: np.dtype,
-        rows: np.ndarray,
-        dtypes: Sequence[np.dtype],
-        harmless: bool,
-    ) -> np.ndarray:
-        slots, read = self.allocate(len(rows)), self.row_reader(rows, dtypes)
-        with self.repeat(len(slots)) as counter:
-            self.store(function(*read(counter)), self.address(slots[0], self.address(counter)), dtype)
+    def loop_over(self, loop: Loop) -> np.ndarray:
+        """The slots of its results."""
+        slots = self.allocate(len(loop.rows) + self.span - 1)[: len(loop.rows)]
+        self.fill(slots, loop)
         return slots
+
+    def fill(self, slots: np.ndarray, loop: Loop) -> None:
+        read = self.row_reader(loop.rows, loop.dtypes)
+        with self.repeat(len(slots)) as counter:
+            self.store(loop.function(*read(counter)), self.address(self.look_up(slots, counter)), loop.dtype)
+
+    def if_read(self, slots: np.ndarray, emit: Callable[[np.ndarray], None]) -> None:
+        """`emit(wanted)` must fill those slots, or more. It may be called later, and must then copy nothing."""
+        emit(np.ones(slots.shape, bool))
 
     def row_reader(
         self, rows: np.ndarray, dtypes: Sequence[np.dtype], in_place: bool = False
@@ -130,18 +142,22 @@ class Arrays(Scalars):
 
         return read
 
+    def settled(self, rows: np.ndarray, dtypes: Sequence[np.dtype]) -> np.ndarray:
+        """The same values, with each column that varies in slots of one window or of the workspace."""
+        self.reading(rows)
+        windows = window_of(rows)
+        mixed = np.any(rows != rows[0], axis=0) & np.any((windows != windows[0]) | (rows < 0), axis=0)
+        for dtype in dict.fromkeys(dtypes[column] for column in np.flatnonzero(mixed).tolist()):
+            rows, columns = rows.copy(), mixed & np.array([other == dtype for other in dtypes])
+            rows[:, columns] = self.slots_of(rows[:, columns], dtype)
+        return rows
+
     def tracks(self, rows: np.ndarray, dtypes: Sequence[np.dtype]) -> list[Track]:
-        """The columns that vary, put in slots and grouped by how they move from row to row."""
-        self.require_intact(rows)
+        """The columns that vary, grouped by how they move from row to row."""
         varying = np.flatnonzero(np.any(rows != rows[0], axis=0))
         if not len(varying):
             return []
-        slots = rows[:, varying]
-        windows = window_of(slots)
-        settled = np.all((windows == windows[0]) & (slots >= 0), axis=0)
-        for dtype in dict.fromkeys(dtypes[column] for column in varying[~settled].tolist()):
-            columns = ~settled & np.array([dtypes[column] == dtype for column in varying.tolist()])
-            slots[:, columns] = self.slots_of(slots[:, columns], dtype)
+        slots = self.settled(rows, dtypes)[:, varying]
         windows, offsets = window_of(slots[0]), slots - slots[0]
         first, which = first_of_each(np.vstack([windows, offsets]).T)
         return [
@@ -151,7 +167,7 @@ class Arrays(Scalars):
 
     def slots_of(self, nodes: np.ndarray, dtype: np.dtype) -> np.ndarray:
         """Slots of the workspace itself that hold these nodes."""
-        self.require_intact(nodes)
+        self.reading(nodes)
         slots, outside, windowed = nodes.copy(), nodes < 0, window_of(nodes) > 0
         if windowed.any():
             distinct, where = np.unique(nodes[windowed], return_inverse=True)
@@ -173,7 +189,7 @@ class Arrays(Scalars):
     ) -> None:
         """Write `nodes` to `slots`, counted from `into`, in the lanes of `mask`."""
         slots, nodes = slots.ravel(), nodes.ravel()
-        self.require_intact(nodes)
+        self.reading(nodes)
         mask = None if mask == self.true else mask
         # A register costs a store either way, unless it is written many times.
         registers = (nodes < 0) & ~is_constant(nodes)
@@ -211,7 +227,7 @@ class Arrays(Scalars):
 
     def contiguous(self, nodes: np.ndarray, dtype: np.dtype) -> int:
         """The first of consecutive slots that hold these nodes."""
-        nodes = nodes.ravel()
+        self.reading(nodes := nodes.ravel())
         if nodes[0] >= 0 and not window_of(nodes[0]) and np.all(np.diff(nodes) == 1):
             return int(nodes[0])
         key = ("contiguous", nodes.tobytes())

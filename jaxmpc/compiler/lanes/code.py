@@ -25,7 +25,7 @@ BOOL, INDEX, DOUBLE = np.dtype(bool), np.dtype(np.int64), np.dtype(np.float64)
 
 # Beyond these, compiling would take longer than XLA needs to compile and run.
 _MOST_LINES = 400_000
-_MOST_SLOTS = 2_000_000
+_MOST_SLOTS = 16_000_000
 _HALF = 32
 _STALE = "a loop's carry is read while it is being overwritten"
 
@@ -272,7 +272,8 @@ class Code:
         yield
         self._overwritten = set()
 
-    def require_intact(self, nodes: np.ndarray) -> None:
+    def reading(self, nodes: np.ndarray) -> None:
+        """Whatever reads slots other than through `locate` must say so here."""
         assert not self._overwritten or self._overwritten.isdisjoint(nodes.ravel().tolist()), _STALE
 
     @contextlib.contextmanager
@@ -311,7 +312,7 @@ class Code:
 
     @contextlib.contextmanager
     def accumulate(self, count: str, start: list[Node], dtype: np.dtype) -> Iterator[tuple[str, list[Node]]]:
-        """`repeat` with values carried in registers, which start as constants. The body updates the list in place."""
+        """`repeat` with values carried in registers, from constants or registers. The body updates the list in place."""
         with self.repeat(count) as counter:
             first = len(self.lines)
             before, last = re.findall(r"%(b\d+)\]", self.lines[-1])

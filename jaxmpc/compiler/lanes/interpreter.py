@@ -16,7 +16,7 @@ Rule = Callable[..., Any]  # rule(code, equation, *operands) gives the nodes of 
 RULES: dict[str, Rule] = {}
 
 _DTYPES = {np.dtype(name) for name in ("bool", "f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8")}
-_MOST_ELEMENTS = 2_000_000
+_MOST_ELEMENTS = 4_000_000
 
 
 def rule(*primitives: str) -> Callable[[Rule], Rule]:

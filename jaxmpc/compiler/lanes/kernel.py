@@ -10,11 +10,11 @@ import numpy as np
 from jaxmpc.compiler.lanes import arithmetic, control, factorizations, indexing, products, sorting  # noqa: F401
 from jaxmpc.compiler.lanes.cache import Translation, cached
 from jaxmpc.compiler.lanes.code import BOOL, stored_dtype
+from jaxmpc.compiler.lanes.deferring import Deferring
 from jaxmpc.compiler.lanes.expansion import expanded
 from jaxmpc.compiler.lanes.interpreter import dtype_of, interpret, shape_of
 from jaxmpc.compiler.lanes.native import compile_text, host, in_short_blocks, load_function
 from jaxmpc.compiler.lanes.origin import naming_the_source
-from jaxmpc.compiler.lanes.vectors import Vectors
 from jaxmpc.compiler.meanwhile import beside_chores
 
 
@@ -108,7 +108,7 @@ class Kernel:
         return [r.reshape(groups * width, *p.shape)[:count] for r, p in zip(results, places, strict=True)]
 
     def _translate(self, jaxpr: Any) -> Translation:
-        code, width = Vectors(self.width), self.width
+        code, width = Deferring(self.width), self.width
         slots = code.allocate(sum(place.size for place in self._arguments))
         with np.errstate(all="ignore"), code.repeat("%groups") as group:
             source = code.row_address(group, self._in_size, "%in")
@@ -122,13 +122,13 @@ class Kernel:
             for place, nodes in zip(self._results, results, strict=True):
                 code.copy(place.start + np.arange(place.size), nodes, place.dtype, into=target)
 
-        constants = np.zeros((len(code.constant_slots), width), np.int64)
+        text, constants = _module(code), np.zeros((len(code.constant_slots), width), np.int64)
         for words, value in zip(constants, map(code.value, code.constant_slots), strict=True):
             words.view(stored_dtype(value.dtype))[:width] = -int(value) if value.dtype == BOOL else value
         return Translation(
-            native=np.frombuffer(beside_chores(compile_text, _module(code)), np.uint8),
+            native=np.frombuffer(beside_chores(compile_text, text), np.uint8),
             slots=np.array(code.slots + code.span),
-            instructions=np.array(len(code.lines)),
+            instructions=np.array(text.count("\n")),
             constant_slots=np.array(list(code.constant_slots.values()), int),
             constants=constants,
             tables=np.concatenate([np.zeros(0, np.int32), *code.tables]),
@@ -160,7 +160,7 @@ def _lay_out(variables: Sequence[Any]) -> list[_Place]:
     return places
 
 
-def _module(code: Vectors) -> str:
+def _module(code: Deferring) -> str:
     before, after = [], []
     if host()[0].startswith("x86_64"):
         # Flush subnormal numbers to zero, as XLA does: a settled loop is full of them, and they can be very slow.

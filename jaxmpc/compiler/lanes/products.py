@@ -16,7 +16,7 @@ from jaxmpc.compiler.lanes.parameters import Equation
 from jaxmpc.compiler.lanes.tiles import tiled_product
 
 _LONGEST_ROW = 128  # longer inner products are split, to keep the body of a loop short
-_MOST_PRODUCTS = 10_000_000  # a larger matrix product is faster in XLA
+_MOST_TERMS, _MOST_UNTILED = 250_000_000, 10_000_000  # beyond these, translating takes too long
 _LEAST_TILED = 400
 
 
@@ -42,7 +42,7 @@ def _dot(code: Arrays, equation: Equation, a: np.ndarray, b: np.ndarray) -> Any:
 
 def product(code: Arrays, dtype: np.dtype, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """The nodes of a @ b.T, for each pair of two stacks. Of a @ a.T only one triangle is computed."""
-    if a.size * b.shape[1] > _MOST_PRODUCTS:
+    if a.size * b.shape[1] > _MOST_TERMS:
         raise Unsupported("its matrices are large")
     live_a, live_b = ~code.is_zero(a, dtype), ~code.is_zero(b, dtype)
     terms = live_a.astype(np.float32) @ live_b.astype(np.float32).transpose(0, 2, 1)
@@ -55,6 +55,8 @@ def product(code: Arrays, dtype: np.dtype, a: np.ndarray, b: np.ndarray) -> np.n
     # A tile multiplies the zeros among its factors too, which does not pay if there is little else.
     if dtype.kind == "f" and min(needed.shape[1:]) > 1 and total > _LEAST_TILED * (1 + (total < 3 * needed.sum())):
         result[needed] = tiled_product(code, dtype, a, b, needed)[needed]
+    elif needed.sum() * a.shape[2] > _MOST_UNTILED:
+        raise Unsupported("its matrices are large")
     else:
         stack, i, j = np.nonzero(needed)
         result[needed] = _inner_products(code, dtype, a[stack, i], b[stack, j], live_a[stack, i] & live_b[stack, j])

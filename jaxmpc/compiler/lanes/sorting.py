@@ -10,7 +10,7 @@ from jaxmpc.compiler.lanes.code import BOOL, INDEX, Unsupported, is_constant
 from jaxmpc.compiler.lanes.interpreter import dtype_of, rule
 from jaxmpc.compiler.lanes.parameters import Equation
 
-_LONGEST = 128
+_LONGEST = 1024
 
 
 @rule("sort")

@@ -29,6 +29,15 @@ class _Plan(NamedTuple):
     tiles: np.ndarray  # (stack, left panel, right panel): which are needed
 
 
+class _Factor(NamedTuple):
+    """Tile t reads its term k at starts[t] + k step + each of `offsets`, counted from `base`."""
+
+    base: str
+    starts: np.ndarray
+    step: int
+    offsets: list[int]
+
+
 def tiled_product(code: Arrays, dtype: np.dtype, a: np.ndarray, b: np.ndarray, needed: np.ndarray) -> np.ndarray:
     """The nodes of a @ b.T where they are `needed`, for each pair of two stacks."""
     plan = _best_plan(code, dtype, a, b, needed)
@@ -80,7 +89,7 @@ def _laid_out(
 ) -> np.ndarray:
     """Regular slots for a factor, of which the `read` terms of each panel hold its nodes."""
     if _strides(matrix, span):
-        code.require_intact(matrix)
+        code.reading(matrix)
         return matrix
     nodes, wanted = matrix.transpose(0, 2, 1), np.zeros(matrix.shape, bool)
     for rows, terms in zip(panels.rows, read.transpose(1, 0, 2), strict=True):
@@ -102,7 +111,6 @@ def _emit(code: Arrays, dtype: np.dtype, a: np.ndarray, b: np.ndarray, plan: _Pl
     listed = code.in_place and terms.sum() < 0.85 * np.sum(stop - first)
     if not listed:  # a tile takes all the terms between its first and its last
         terms = (first[:, None] <= np.arange(depth)) & (np.arange(depth) < stop[:, None])
-    counts = terms.sum(axis=1)
 
     factors = []
     for matrix, panels, own, step in ((a, plan.left, i, 1), (b, plan.right, j, span)):
@@ -112,26 +120,47 @@ def _emit(code: Arrays, dtype: np.dtype, a: np.ndarray, b: np.ndarray, plan: _Pl
         row, term = _strides(slots, step) or (0, 0)
         starts = within_window(slots[stack, panels.rows[own, 0], 0 if listed else first])
         offsets = [row * k for k in range(0, panels.rows.shape[1], step)]
-        factors.append((code.windows[int(window_of(slots[0, 0, 0]))], starts, term, offsets))
-    rows, vectors = (len(offsets) for *_, offsets in factors)
+        factors.append(_Factor(code.windows[int(window_of(slots[0, 0, 0]))], starts, term, offsets))
     length = math.ceil(b.shape[1] / span) * span
     result = code.allocate(len(a) * a.shape[1] * length).reshape(len(a), -1, length)
+    corners = result[stack, plan.left.rows[i, 0], plan.right.rows[j, 0]]
 
-    with code.repeat(len(i)) as tile, code.across():
-        bases = [code.address(code.look_up(starts, tile), base) for base, starts, *_ in factors]
+    def emit(wanted: np.ndarray) -> None:
+        kept = wanted[:, plan.left.rows].any(axis=2)[:, :, plan.right.rows].any(axis=3)[stack, i, j]
+        if kept.any():
+            sides = [factor._replace(starts=factor.starts[kept]) for factor in factors]
+            _loop(code, dtype, sides[0], sides[1], terms[kept], listed, corners[kept], length)
+
+    code.if_read(result, emit)
+    return result[..., : b.shape[1]]
+
+
+def _loop(
+    code: Arrays,
+    dtype: np.dtype,
+    a: _Factor,
+    b: _Factor,
+    terms: np.ndarray,
+    listed: bool,
+    corners: np.ndarray,
+    length: int,
+) -> None:
+    """Over the tiles, whose results begin at `corners` in rows of `length` slots."""
+    rows, vectors, counts = len(a.offsets), len(b.offsets), terms.sum(axis=1)
+    with code.repeat(len(corners)) as tile, code.across():
+        bases = [code.address(code.look_up(factor.starts, tile), factor.base) for factor in (a, b)]
         earlier = code.look_up(np.cumsum(counts) - counts, tile) if listed else ""
         zeros = [code.constant(0, dtype)] * (rows * vectors)
         with code.accumulate(code.look_up(counts, tile), zeros, dtype) as (term, sums):
             term = code.look_up(np.nonzero(terms)[1], code.plus(earlier, term)) if listed else term
-            of_a, of_b = (code.row_address(term, f[2], base) for f, base in zip(factors, bases, strict=True))
-            held = {}  # the longer side is loaded a factor at a time, or the sums would be spilled
+            of_a, of_b = code.row_address(term, a.step, bases[0]), code.row_address(term, b.step, bases[1])
+            left, right = {}, {}  # the longer side is loaded a factor at a time, or the sums would be spilled
             for r, v in sorted(np.ndindex(rows, vectors), key=lambda pair: pair[rows < vectors]):
-                if (0, r) not in held:
-                    held[0, r] = code.load_for_all(code.address(factors[0][3][r], of_a), dtype)
-                if (1, v) not in held:
-                    held[1, v] = code.load(code.address(factors[1][3][v], of_b), dtype)
-                sums[r * vectors + v] = code.multiply_add(dtype, held[0, r], held[1, v], sums[r * vectors + v])
-        corner = code.address(code.look_up(result[stack, plan.left.rows[i, 0], plan.right.rows[j, 0]], tile))
+                if r not in left:
+                    left[r] = code.load_for_all(code.address(a.offsets[r], of_a), dtype)
+                if v not in right:
+                    right[v] = code.load(code.address(b.offsets[v], of_b), dtype)
+                sums[r * vectors + v] = code.multiply_add(dtype, left[r], right[v], sums[r * vectors + v])
+        corner = code.address(code.look_up(corners, tile))
         for (r, v), total in zip(np.ndindex(rows, vectors), sums, strict=True):
-            code.store(total, code.address(r * length + v * span, corner), dtype)
-    return result[..., : b.shape[1]]
+            code.store(total, code.address(r * length + v * code.span, corner), dtype)

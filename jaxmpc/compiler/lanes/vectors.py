@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from jaxmpc.compiler.lanes.arrays import Arrays, Track
+from jaxmpc.compiler.lanes.arrays import Arrays, Loop, Track
 from jaxmpc.compiler.lanes.code import BOOL, DOUBLE, INDEX, Node, element_type, is_constant
 
 SPAN = 4  # more would mostly overhang the matrices of a controller
@@ -82,21 +82,16 @@ class Vectors(Arrays):
             return self._from_words(self.text(self.load_for_all(address, INDEX), INDEX), BOOL)
         return self._spread(self.emit(f"load <1 x {element_type(dtype)}>, ptr {address}, align 8"), dtype)
 
-    def loop_over(
-        self,
-        function: Callable[..., Node],
-        dtype: np.dtype,
-        rows: np.ndarray,
-        dtypes: Sequence[np.dtype],
-        harmless: bool,
-    ) -> np.ndarray:
+    def fill(self, slots: np.ndarray, loop: Loop) -> None:
+        """The slots ascend, and the few after each are either among them or never read."""
+        function, dtype, rows, dtypes, harmless = loop
         if self.span == 1 or not harmless:
-            return super().loop_over(function, dtype, rows, dtypes, harmless)
+            return super().fill(slots, loop)
         tracks = self.tracks(rows, dtypes)
-        steps, starts = _runs(tracks, len(rows))
+        steps, starts = _runs(tracks, np.diff(slots) != 1)
         if steps.count(None) > _MOST_GATHERED:
-            return super().loop_over(function, dtype, rows, dtypes, harmless)
-        slots, nodes = self.allocate(len(rows) + SPAN - 1), rows[0].tolist()
+            return super().fill(slots, loop)
+        nodes = rows[0].tolist()
         fixed = set(range(len(nodes))).difference(*(track.columns.tolist() for track in tracks))
 
         with self.repeat(len(starts)) as counter:
@@ -112,7 +107,6 @@ class Vectors(Arrays):
                     for k, start in zip(track.columns.tolist(), track.starts.tolist(), strict=True):
                         nodes[k] = found[start]
                 self.store(function(*nodes), self.address(self.look_up(slots[starts], counter)), dtype)
-        return slots[: len(rows)]
 
     def move(
         self, slots: np.ndarray, sources: np.ndarray, dtype: np.dtype, mask: Node | None, into: str, out_of: str
@@ -193,13 +187,13 @@ def _shuffle(kind: str, a: str, b: str, order: Sequence[int]) -> str:
     return f"shufflevector {kind} {a}, {kind} {b}, <{len(order)} x i32> <{', '.join(f'i32 {k}' for k in order)}>"
 
 
-def _runs(tracks: Sequence[Track], count: int) -> tuple[list[int | None], np.ndarray]:
+def _runs(tracks: Sequence[Track], gaps: np.ndarray) -> tuple[list[int | None], np.ndarray]:
     """Each track's step within a vector (1, 0, or None if it is gathered), and the rows at which vectors start."""
     moves = [np.diff(track.offsets) for track in tracks]
     usual = [max((1, 0), key=lambda step: np.count_nonzero(move == step)) for move in moves]
     breaks = [move != step for move, step in zip(moves, usual, strict=True)]
     order = sorted(range(len(tracks)), key=lambda k: np.count_nonzero(breaks[k]))
-    broken, best = np.zeros(count - 1, bool), (np.inf, [], np.zeros(0, int))
+    count, broken, best = len(gaps) + 1, gaps.copy(), (np.inf, [], np.zeros(0, int))
     # A track that is read whole saves loads, and ends a vector wherever it leaves its step.
     for regular in range(len(tracks) + 1):
         if regular:

@@ -30,12 +30,12 @@ OUTSIDE = "Python and NumPy"
 
 
 def label_kernels(folder):
-    from jaxmpc.compiler.lanes import interpreter, kernel, native
+    from jaxmpc.compiler.lanes import deferring, interpreter, kernel, native
 
     native.host()
     native.llvm.initialize_native_asmparser()
     apply, load, open_parts = interpreter._apply, kernel.load_function, [len(PARTS) - 1]
-    borrowed = []
+    borrowed, defer = [], deferring.Deferring.if_read
     numbers = {file: k for k, files in enumerate(PARTS.values()) for file in files}
 
     def label(code):
@@ -57,6 +57,16 @@ def label_kernels(folder):
         borrowed.pop()
         return results
 
+    def deferred(code, slots, emit, loop=None):
+        """A loop that is emitted later takes its label along."""
+        part = open_parts[-1]
+
+        def emit_labelled(wanted):
+            code.lines.append(f'call void asm sideeffect "part{part}_${{:uid}}: nop", ""()')
+            emit(wanted)
+
+        defer(code, slots, emit_labelled, loop)
+
     def announced(native):
         """Tell `perf` which addresses belong to which label."""
         function = load(native)
@@ -71,6 +81,7 @@ def label_kernels(folder):
         return function
 
     interpreter._apply, kernel.load_function = labelled, announced
+    deferring.Deferring.if_read = deferred
 
 
 def shares(study, folder):

@@ -55,6 +55,18 @@ def test_exponential_over_its_whole_range():
         np.testing.assert_allclose(Batch(jnp.exp, (x,), True).run(), np.exp(x), rtol=5e-16)
 
 
+def test_sines_and_logarithms_over_their_whole_ranges():
+    random, ends = np.random.default_rng(0), [0.0, -0.0, np.inf, -np.inf, np.nan, -1.0, 1e300, 2.3e-308]
+    near_zeros = np.pi / 2 * random.integers(-700_000, 700_000, 20_000)
+    angles = np.concatenate([ends, near_zeros, random.normal(size=80_000) * 10 ** random.uniform(-9, 8, 80_000)])
+    sizes = np.concatenate([ends, 1 + angles[-50_000:] % 1 - 0.4, 10 ** random.uniform(-307, 308, 50_000)])
+    with use_backend("lanes"):
+        found = Batch(lambda x, y: (jnp.sin(x), jnp.cos(x), jnp.log(y)), (angles, sizes), True).run()
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(found, (np.sin(angles), np.cos(angles), np.log(sizes)), rtol=4.5e-16)
+    assert np.signbit(found[0][:2]).tolist() == [False, True]
+
+
 @pytest.mark.parametrize("dtype", [np.int32, np.int64, np.uint32])
 def test_integer_arithmetic_even_by_zero(dtype):
     def every(a, b):

@@ -217,5 +217,6 @@ def test_a_written_zero_is_a_number_like_any_other():
 def test_a_function_of_a_constant_is_that_of_an_equal_argument():
     points = np.append(np.random.default_rng(0).uniform(-3, 3, 40), [0, 800, -800, np.inf, -np.inf, np.nan])
     functions = [jnp.exp, jnp.log, jnp.expm1, jnp.tanh, jnp.sinh, jnp.arcsin, jnp.arctanh, jnp.cbrt, lambda x: x**0.3]
+    functions += [jnp.sin, jnp.cos]
     folded, computed = on_lanes(lambda x: [[f(jnp.asarray(a)) for f in functions] for a in (points, x)], points)
     np.testing.assert_array_equal(folded, computed)

@@ -7,6 +7,7 @@ runs on XLA, from the same trace. docs/compiler.md has the rules that it keeps.
 
     code.py          LLVM text, the workspace, blocks and loops
     scalars.py       operations on one element, with their simplifications
+    elementary.py    exp, log, sin and cos, made of those
     arrays.py        operations on many elements, unrolled or as loops
     vectors.py       those loops, four elements at a time, for a lone run
     mapping.py       a lone run's independent passes, one in each lane

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmpc.compiler.lanes.code import Node, is_constant, window_of, within_window
-from jaxmpc.compiler.lanes.scalars import Scalars
+from jaxmpc.compiler.lanes.elementary import Elementary
 
 # The most operations to unroll. More runs a little faster and takes longer to compile.
 MOST_UNROLLED = 400
@@ -32,7 +32,7 @@ class Track(NamedTuple):
     starts: np.ndarray
 
 
-class Arrays(Scalars):
+class Arrays(Elementary):
     """This class keeps to plain loops over the workspace, which any back end has. `Vectors` goes beyond them."""
 
     in_place = False  # whether there may be windows, and sums of counters

@@ -312,7 +312,7 @@ class Code:
 
     @contextlib.contextmanager
     def accumulate(self, count: str, start: list[Node], dtype: np.dtype) -> Iterator[tuple[str, list[Node]]]:
-        """`repeat` with values carried in registers, from constants or registers. The body updates the list in place."""
+        """`repeat` with values carried in registers, from constants or registers. The body updates the list."""
         with self.repeat(count) as counter:
             first = len(self.lines)
             before, last = re.findall(r"%(b\d+)\]", self.lines[-1])

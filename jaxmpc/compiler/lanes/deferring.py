@@ -75,7 +75,7 @@ class Deferring(Vectors):
         slots = self.allocate(len(loop.rows) + self.span - 1)[: len(loop.rows)]
 
         def emit(wanted: np.ndarray) -> None:
-            for own, part in self._fused(slots[wanted], loop._replace(rows=loop.rows[wanted])):
+            for own, part in self._merged(slots[wanted], loop._replace(rows=loop.rows[wanted])):
                 self.fill(own, part)
 
         self.if_read(slots, emit, loop)
@@ -104,7 +104,7 @@ class Deferring(Vectors):
             yield
         self._ledger = outer
 
-    def _fused(self, slots: np.ndarray, loop: Loop) -> list[tuple[np.ndarray, Loop]]:
+    def _merged(self, slots: np.ndarray, loop: Loop) -> list[tuple[np.ndarray, Loop]]:
         """One loop, or a few that share its rows, with the makers of its operands inside."""
         if len(loop.dtypes) > 4:  # each column would take in a copy of the same maker
             return [(slots, loop)]

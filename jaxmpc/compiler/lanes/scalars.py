@@ -1,7 +1,7 @@
 """Operations on one element. Each is folded, simplified or reused where it can be, and emitted otherwise.
 
 Every operation rounds once, as it is written, and folding gives what the instruction would. Only `multiply_add`
-fuses, and only those may call it whose products no program can see: matrix products, exp, JAX's `fmuladd`,
+fuses, and only those may call it whose products no program can see: matrix products, elementary.py, `fmuladd`,
 and sums in a `fusible` scope. A product that is fused in one place and rounded in another has two values, and
 k a − k b is then not zero where a = b.
 
@@ -165,8 +165,6 @@ class Scalars(Code):
     def library(self, name: str, dtype: np.dtype, *operands: Node) -> Node:
         """A function of the C library, called for each lane in double precision."""
         operands = tuple(self.convert(dtype, DOUBLE, a) for a in operands)
-        if name == "exp":
-            return self.convert(DOUBLE, dtype, self._exp(*operands))
         if all(map(is_constant, operands)) and name != "lgamma":  # Python has an lgamma of its own
             return self.constant(_library_value(name, *map(self.value, operands)), dtype)
 
@@ -180,37 +178,6 @@ class Scalars(Code):
             return instruction
 
         return self.convert(DOUBLE, dtype, self._once((name, *operands), lane_by_lane))
-
-    def _exp(self, x: Node) -> Node:
-        """exp on all lanes at once, to an ulp or two: reaction rates make it the commonest function in a model."""
-
-        def nodes(*operands: Node | float) -> list[Node]:
-            return [self.constant(a, DOUBLE) if isinstance(a, float) else a for a in operands]
-
-        def op(name: str, *operands: Node | float) -> Node:
-            return self.binary(name, DOUBLE, *nodes(*operands))
-
-        def fused(*operands: Node | float) -> Node:
-            return self.multiply_add(DOUBLE, *nodes(*operands))
-
-        def power_of_two(k: Node) -> Node:
-            if is_constant(k):
-                return self.constant(2.0 ** self.value(k), DOUBLE)
-            biased = self._operand(op("add", k, 2.0**52 + 1023), DOUBLE)  # its low bits are the exponent
-            bits = self.binary("shl", INDEX, self.define(f"bitcast {biased} to {self.type(INDEX)}"), shift)
-            return self.define(f"bitcast {self._operand(bits, INDEX)} to {self.type(DOUBLE)}")
-
-        if ("exp", x) not in self.known:
-            low, high, shift = self.constant(-750.0, DOUBLE), self.constant(710.0, DOUBLE), self.constant(52, INDEX)
-            bounded = self.extreme(False, DOUBLE, high, self.extreme(True, DOUBLE, low, x))
-            k = self.intrinsic("roundeven", DOUBLE, op("mul", bounded, 1 / math.log(2)))
-            r = fused(k, -1.9082149292705877e-10, fused(k, -0.6931471803691238, bounded))
-            series = self.constant(1 / math.factorial(13), DOUBLE)
-            for degree in range(12, -1, -1):
-                series = fused(series, r, 1 / math.factorial(degree))
-            half = self.intrinsic("floor", DOUBLE, op("mul", k, 0.5))  # two factors reach the ends of the range
-            self.known["exp", x] = op("mul", op("mul", series, power_of_two(half)), power_of_two(op("sub", k, half)))
-        return self.known["exp", x]
 
     def _simplify(self, name: str, dtype: np.dtype, a: Node, b: Node) -> Node | None:
         if is_constant(b):

@@ -11,15 +11,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxmpc.compiler.frozen import is_argument
-from jaxmpc.compiler.programs import compiled, to_jax
-from jaxmpc.models import delay_arguments, labels, signals, state_names
-from jaxmpc.models.crossing import Crossing
-from jaxmpc.models.delay_arguments import Delays
+from jaxmpc.models import labels, signals, state_names
 from jaxmpc.models.integration import AbstractStepper, Transition
-from jaxmpc.models.memory import Memory, Past
-from jaxmpc.models.params_tree import FixedParams, as_params, like_params, parameter_name, split_params
+from jaxmpc.models.memory import Memory
+from jaxmpc.models.params_tree import FixedParams, like_params, parameter_name, split_params
 from jaxmpc.models.periodic import Periods, shortest
 from jaxmpc.models.signals import Names, PerSignal
+from jaxmpc.models.state_names import are
 from jaxmpc.support.pytrees import is_traced, with_fields
 
 
@@ -113,7 +111,7 @@ class AbstractModel(eqx.Module):
 
     def stated_start(self, x0: PerSignal | None) -> Float[Any, "x"]:
         """`x0` spelt out for every state, with NaN for the memory that it leaves open."""
-        stored = _are(signals.Stored, self.states)
+        stored = are(signals.Stored, self.states)
         rest = (jnp if is_traced(self.x0) else np).where(stored, np.nan, self.x0) if stored.any() else self.x0
         return signals.per_signal(x0, self.states, "x0", rest)
 
@@ -123,18 +121,18 @@ class AbstractModel(eqx.Module):
         if self.free_states == self.states:
             return x
         start = self.completed(jnp.where(jnp.isnan(x), self.x0, x))
-        return jnp.where(_are(signals.Stored, self.states) & ~jnp.isnan(x), x, start)
+        return jnp.where(are(signals.Stored, self.states) & ~jnp.isnan(x), x, start)
 
     def initial_spread(self, cov: Float[Array, "x x"]) -> Float[Array, "x x"]:
         """The covariance of a start, in which the states that follow share the errors of the others."""
         if self.free_states == self.states:
             return cov
-        follow = jnp.where(np.diag(_are(signals.Stored, self.states)), 1, jax.jacfwd(self.completed)(self.x0))
+        follow = jnp.where(np.diag(are(signals.Stored, self.states)), 1, jax.jacfwd(self.completed)(self.x0))
         return follow @ cov @ follow.T
 
     def noise_spread(self, cov: Float[Array, "x x"], x: Array | None = None, d: Array | None = None) -> Array:
         """The covariance of noise on the states near (x, d), with the algebraic states following it."""
-        if not _are(signals.Algebraic, self.states).any():
+        if not are(signals.Algebraic, self.states).any():
             return cov
         follow = jax.jacfwd(self.consistent)(self.x0 if x is None else x, self.d0 if d is None else d)
         return follow @ cov @ follow.T
@@ -210,46 +208,26 @@ class AbstractProcess(AbstractModel):
 
     def rhs(self, x: Float[Array, "x"], u: Float[Array, "u"], d: Float[Array, "d"]) -> Float[Array, "x"]:
         """`equations` for the whole state, as if nothing were delayed: the memory heads for the present values."""
-        if self.memory is None:
-            return self.equations(x, u, d)
-        past = self._past(x)
-        filled = past.at_rest(past.inner, inputs=u, disturbances=d, outputs=self.read(past.inner, u, d))
-        stored = filled if self.memory.discrete else (filled - x) / self.dt
-        return jnp.concatenate([self.equations(past.inner, u, d), stored[self.unstored :]])
+        return self.equations(x, u, d)
 
     def observe(self, x: Float[Array, "x"], d: Float[Array, "d"]) -> Float[Array, "y"]:
-        if self.memory is None:
-            return self.read(x, self.u0, d)
-        past = self._past(x)
-        return past.reported(self.read(past.inner, *past.held(self.u0, d)))
+        return self.read(x, self.u0, d)
 
     def consistent(self, x: Float[Array, "x"], d: Float[Array, "d"]) -> Float[Array, "x"]:
-        if self.memory is None or not _are(signals.Algebraic, self.states).any():
-            return self.settle(x, self.u0, d)
-        past = self._past(x)
-        return past.at_rest(self.settle(past.inner, *past.held(self.u0, d)))
+        return self.settle(x, self.u0, d)
 
     def completed(self, x: Float[Array, "x"]) -> Float[Array, "x"]:
-        x = self.consistent(x, self.d0)
-        if self.memory is None:
-            return x
-        past = self._past(x)
-        return past.at_rest(past.inner, outputs=self.read(past.inner, *past.held(self.u0, self.d0)))
+        return self.consistent(x, self.d0)
 
     @property
     def crosses_in_parts(self) -> bool:
-        """Whether a sample takes a `Crossing`, and not just the stepper on `rhs`."""
-        return self.memory is not None
+        """Whether a sample takes a `Crossing`, and not just the stepper on `equations`."""
+        return False
 
     def advance(self, x: Array, u: Array, d: Array) -> Transition:
-        if self.crosses_in_parts:
-            return Crossing(self, d).advance(x, u)
         return self.stepper.advance(lambda x, u: self.equations(x, u, d), x, u, self.x_scale)
 
     def linearize(self, x: Array, u: Array, d: Array, exact: bool = False) -> Linearization:
-        if self.crosses_in_parts:
-            return Linearization(*Crossing(self, d).linearize(x, u, exact))
-
         def rhs(x: Array, u: Array) -> Array:
             return self.equations(x, u, d)
 
@@ -259,17 +237,12 @@ class AbstractProcess(AbstractModel):
         )
 
     def expand(self, x: Array, u: Array, d: Array, costate: Array) -> tuple[Array, ...] | None:
-        if self.crosses_in_parts:
-            return Crossing(self, d).expand(x, u, costate)
         return self.stepper.expand(lambda x, u: self.equations(x, u, d), x, u, self.x_scale, costate)
-
-    def prepare(self) -> Self:
-        return self._with_fresh_start()
 
     @property
     def unstored(self) -> int:
         """How many states precede the memory. They are the x of users' costs and constraints."""
-        return len(self.states) - int(_are(signals.Stored, self.states).sum())
+        return len(self.states) - int(are(signals.Stored, self.states).sum())
 
     @property
     def dead_time(self) -> int:
@@ -277,15 +250,9 @@ class AbstractProcess(AbstractModel):
         return 0 if self.memory is None else self.memory.dead_time
 
     @property
-    def max_delay(self) -> dict[str, np.ndarray]:
-        """The longest value of each parameter that is a dead time, by its name."""
-        lines = () if self.memory is None else self.memory.lines
-        return {f"delay.{line.name}": np.array(line.longest * self.dt) for line in lines if line.varies}
-
-    @property
     def delays(self) -> dict[str, Array]:
         """The dead times that are parameters, by signal."""
-        return delay_arguments.parted(self.params)[1] if self._has_delay_params else {}
+        return {}
 
     @property
     def own_params(self) -> PyTree:
@@ -294,7 +261,7 @@ class AbstractProcess(AbstractModel):
 
     def without_delays(self, params: PyTree) -> PyTree:
         """The same of other values of the parameters."""
-        return delay_arguments.parted(params)[0] if self._has_delay_params else params
+        return params
 
     @property
     def params(self) -> PyTree:
@@ -317,33 +284,14 @@ class AbstractProcess(AbstractModel):
         return jnp.zeros((len(self.states), 0), self.x0.dtype)
 
     def with_params(self, params: PyTree) -> Self:
-        if self._has_delay_params:
-            params = delay_arguments.changed(params, self.params)
         params = like_params(params, self.params)
         arrays, fixed = split_params(params)
         changed = with_fields(self, param_arrays=arrays, fixed_params=fixed)
-        if self.memory is not None:
-            delay_arguments.refuse_out_of_range(self.memory, changed.delays)
         if fixed == self.fixed_params:
-            return changed._with_fresh_start()
+            return changed
         pairs = zip(jax.tree.leaves(params), self.param_shapes, strict=True)
         shapes = tuple(shape if is_argument(leaf) else np.shape(leaf) for leaf, shape in pairs)
-        return with_fields(changed, param_shapes=shapes)._for_fixed_params()._with_fresh_start()
-
-    @property
-    def _has_delay_params(self) -> bool:
-        return self.memory is not None and any(line.varies for line in self.memory.lines)
-
-    def _past(self, x: Float[Array, "x"]) -> Past:
-        assert self.memory is not None
-        return Past(self.memory, x, self.delays)
-
-    def _with_fresh_start(self) -> Self:
-        """What follows in `x0` depends on the parameters. A population shares one `x0`, until a member is taken."""
-        reads = self.memory is not None and any(line.group == "outputs" for line in self.memory.lines)
-        if not (reads or _are(signals.Algebraic, self.states).any()) or self.population_size() is not None:
-            return self
-        return with_fields(self, x0=self.completed(self.x0) if is_traced(self) else to_jax(_start_on_host(self)))
+        return with_fields(changed, param_shapes=shapes)._for_fixed_params()
 
     def _for_fixed_params(self) -> Self:
         """The model once its fixed parameters, which are part of its equations, have changed."""
@@ -380,8 +328,7 @@ class AbstractProcess(AbstractModel):
                 return leaf
             return leaf[index] if is_traced(leaf, index) else jnp.asarray(np.asarray(leaf)[index])
 
-        taken = split_params(jax.tree.map(take, self.params, self.varying_params()))[0]
-        return with_fields(self, param_arrays=taken)._with_fresh_start()
+        return with_fields(self, param_arrays=split_params(jax.tree.map(take, self.params, self.varying_params()))[0])
 
     def _name_signals(
         self,
@@ -436,31 +383,6 @@ class AbstractProcess(AbstractModel):
         self.param_arrays, self.fixed_params = split_params(params)
         self.param_shapes = tuple(np.shape(leaf) for leaf in jax.tree.leaves(params))
         self.memory = None
-
-    def _append_memory(self, delays: Delays | None) -> None:
-        """The last step of a constructor."""
-        if delays is not None:
-            memory, values = delays
-            if values:
-                self._set_params(delay_arguments.joined(self.params, as_params(values)))
-            groups = {"inputs": (self.u0, self.u_scale), "disturbances": (self.d0, self.d_scale)}
-            groups["outputs"] = (np.zeros(len(self.outputs), self.x0.dtype), self.y_scale)
-            xp = jnp if is_traced(groups, self.x0, self.x_scale) else np
-            for k, field in enumerate(("x0", "x_scale")):
-                added = [xp.asarray(groups[line.group][k])[line.place] for line in memory.owners]
-                setattr(self, field, jnp.asarray(xp.concatenate([xp.asarray(getattr(self, field)), xp.stack(added)])))
-            periodic = [(n, line.period) for n, line in zip(memory.names, memory.owners, strict=True) if line.period]
-            self.memory, self.states, self.periods = memory, self.states + memory.names, (*self.periods, *periodic)
-        self.x0 = self._with_fresh_start().x0
-
-
-def _are(kind: type, names: Names) -> Bool[np.ndarray, "n"]:
-    return np.array([isinstance(name, kind) for name in names], bool)
-
-
-@compiled
-def _start_on_host(process: AbstractProcess) -> Float[Array, "x"]:
-    return process.completed(process.x0)
 
 
 def require_single(model: Any, argument: str) -> None:

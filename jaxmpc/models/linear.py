@@ -16,6 +16,7 @@ from jaxmpc.models.dead_time import DeadTimes
 from jaxmpc.models.integration import Discrete
 from jaxmpc.models.params_tree import as_params
 from jaxmpc.models.periodic import as_periods
+from jaxmpc.models.remembering import AbstractRemembering
 from jaxmpc.models.signals import PerSignal
 from jaxmpc.models.state_names import Register
 from jaxmpc.models.state_space import StateSpace
@@ -28,7 +29,7 @@ def _sampled_matrix(field: str, meaning: str) -> Any:
     return property(lambda self: getattr(self.matrices, field), doc=f"{meaning}, with the dead times' states.")
 
 
-class LinearModel(AbstractProcess):
+class LinearModel(AbstractRemembering):
     """A discrete linear process in deviations δ from its operating point (x0, u0, d0, y0):
 
         δx⁺ = A δx + B δu + Bd δd + drift,    δy = C δx + D δu + Dd δd.

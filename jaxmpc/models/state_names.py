@@ -4,6 +4,9 @@ A process's states are the user's own, then the algebraic ones, then its memory.
 a single number or a sequence, thus keeps its meaning when the model gains more.
 """
 
+import numpy as np
+from jaxtyping import Bool
+
 
 class Algebraic(str):
     """The name of a state that an equation without a derivative determines."""
@@ -21,6 +24,10 @@ class Register(str):
     """The name of a linear model's past input or disturbance. It is free, but a sequence may leave it out."""
 
     __slots__ = ()
+
+
+def are(kind: type, names: tuple[str, ...]) -> Bool[np.ndarray, "n"]:
+    return np.array([isinstance(name, kind) for name in names], bool)
 
 
 def free(names: tuple[str, ...]) -> tuple[str, ...]:

@@ -7,6 +7,7 @@ from jaxmpc.support.status import Status, advice_on
 
 # Each can bring about those after it.
 _CHAIN = (
+    Status.ALGEBRAIC_FAILED,
     Status.PLANT_STEP_TOO_LONG,
     Status.STEP_TOO_LONG,
     Status.ESTIMATOR_FAILED,
@@ -43,7 +44,7 @@ def cause_in_run(status: Int[np.ndarray, "steps"], error: Float[np.ndarray, "ste
     if not is_ambiguous(flags):
         return likely_cause(flags)
     if status[first] & Status.NOT_FINITE.value:  # a NaN from the equations fails the integrator's check too
-        return Status.NOT_FINITE
+        return Status.ALGEBRAIC_FAILED if Status.ALGEBRAIC_FAILED in flags else Status.NOT_FINITE
     if first >= 8:
         a, b, c, d = (np.max(quarter) for quarter in np.array_split(error[: first + 1], 4))
         if a <= b < c / 1.2 and c < d / 1.2 and d > 10 * a:

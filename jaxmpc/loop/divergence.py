@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmpc.loop.scenario import Scenario
@@ -35,7 +36,19 @@ def divergence_limits(plant: AbstractModel, scenario: Scenario, start: Start) ->
     size, watched = expected_states(plant, start.x, known, jax.lax.stop_gradient(start.weight), scenario.steps)
     # A state that nothing tracked depends on may grow from a trace, as a product does once its reactor is hot.
     least = jnp.where(watched, 0, _GROWTH * jnp.max(jnp.concatenate([known.x, peak(start.setpoint)]), initial=1))
-    return jnp.where(size > 0, jnp.maximum(least, _GROWTH * size), 0), least
+    limit = jnp.where(size > 0, jnp.maximum(least, _GROWTH * size), 0)
+    # An algebraic state may span many decades, as [H⁺] does, and cannot run away by itself.
+    return jnp.where(algebraic, jnp.inf, limit) if (algebraic := _algebraic(plant)).any() else limit, least
+
+
+def unsolved(plant: AbstractModel, *states: Float[Array, "x"]) -> Any:
+    """Whether an algebraic state is lost in any of `states`."""
+    algebraic = _algebraic(plant)
+    return jnp.any(algebraic & jnp.isnan(jnp.stack(states))) if algebraic.any() else False
+
+
+def _algebraic(plant: AbstractModel) -> np.ndarray:
+    return np.array([isinstance(name, signals.Algebraic) for name in plant.states])
 
 
 def limits_after(limit: Float[Array, "x"], least: Any, x: Float[Array, "x"]) -> Float[Array, "x"]:

@@ -12,7 +12,7 @@ from jaxmpc.compiler.programs import compiled, to_jax
 from jaxmpc.loop import oversights
 from jaxmpc.loop.constraints import with_constraints
 from jaxmpc.loop.controller import Controller
-from jaxmpc.loop.divergence import Start, divergence_limits, limits_after
+from jaxmpc.loop.divergence import Start, divergence_limits, limits_after, unsolved
 from jaxmpc.loop.law import ControllerState
 from jaxmpc.loop.run import Labels, Run, RunWarning
 from jaxmpc.loop.scenario import Noise, Previewed, Scenario
@@ -151,10 +151,11 @@ def _close_loop(controller: Controller, plant: AbstractModel, scenario: Scenario
 
         limit = limits_after(loop.limit, least, loop.x)
         ran_away = jnp.any(jnp.abs(loop.x) > limit)
-        undefined = ~ran_away & ~(jnp.all(jnp.isfinite(x)) & jnp.all(jnp.isfinite(y)))
+        no_root = ~ran_away & unsolved(plant, loop.x, x)
+        undefined = no_root | (~ran_away & ~(jnp.all(jnp.isfinite(x)) & jnp.all(jnp.isfinite(y))))
         lost = loop.lost | ran_away | undefined
         status = info.status | flag_if(~accurate, Status.PLANT_STEP_TOO_LONG) | flag_if(undefined, Status.NOT_FINITE)
-        status = jnp.where(loop.lost, 0, status)
+        status = jnp.where(loop.lost, 0, status | flag_if(no_root, Status.ALGEBRAIC_FAILED))
         seen = (loop.x, y, measurement, info.estimate, info.violation)
         record = (*(jnp.where(loop.lost, jnp.nan, v) for v in seen), applied, status | flag_if(lost, Status.DIVERGED))
         # A lost run idles at its start, where no solver labours and holds up the rest of a batch.

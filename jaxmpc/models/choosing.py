@@ -40,13 +40,15 @@ def choose_stepper(
     tolerance: float | None,
     max_steps: int,
     measure: Callable[[], Speed],
+    rolled: bool = False,
 ) -> AbstractStepper:
     """From the arguments of `Model`. `measure` gives the speed at the operating point."""
     if tolerance is not None and not tolerance > 0:
         raise ValueError(f"`tolerance` must be positive, not {tolerance!r}.")
     substeps = None if substeps is None else whole_number(substeps, "substeps")
     max_steps = whole_number(max_steps, "max_steps")
-    stiff = Stiff(dt, substeps or 1, tolerance or _STIFF_TOLERANCE, max(_STIFF_TRIES * max_steps, substeps or 1))
+    tries = max(_STIFF_TRIES * max_steps, substeps or 1)
+    stiff = Stiff(dt, substeps or 1, tolerance or _STIFF_TOLERANCE, tries, rolled)
     if isinstance(solver, str) and solver == "stiff":
         return stiff
     by_default = solver is None and substeps is None
@@ -67,7 +69,7 @@ def choose_stepper(
             return stiff
         needed = 4 if speed.rate is None else explicit_substeps(solver, speed.rate * dt)
         substeps = min(needed, _MOST_DEFAULT_SUBSTEPS)
-    return FixedStep(solver, dt, substeps, tolerance or 1e-4, stiff if by_default else None)
+    return FixedStep(solver, dt, substeps, tolerance or 1e-4, stiff if by_default else None, rolled)
 
 
 def explicit_substeps(solver: diffrax.AbstractSolver, time_constants: float) -> int:
@@ -78,19 +80,29 @@ def explicit_substeps(solver: diffrax.AbstractSolver, time_constants: float) -> 
 
 
 def measure_speed(dynamics: Frozen, fixed: FixedParams | None, dt: float, *point: Any) -> Speed:
-    """At `point`, which is x, u, d and the parameters' arrays. Nothing is known if it is traced.
-
-    A few implicit Euler steps follow the state from there, as a reaction is often stiff only once it has begun.
-    """
-    if is_traced(point):
-        point = jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, point)
-    if is_traced(point):
+    """At `point`, which is x, u, d and the parameters' arrays. Nothing is known if it is traced."""
+    if (known := concrete(point)) is None:
         return Speed()
-    x, rate = np.asarray(point[0]), None
+    return speed_from(lambda x: _slopes(dynamics, fixed, x, *known[1:]), np.asarray(known[0]), dt)
+
+
+def concrete(tree: PyTree) -> PyTree | None:
+    """`tree`, if its values are known, as they still are under `grad`."""
+    if is_traced(tree):
+        tree = jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+    return None if is_traced(tree) else tree
+
+
+def speed_from(slopes: Callable[[np.ndarray], Any], x: np.ndarray, dt: float) -> Speed:
+    """`slopes` gives ∂f/∂x and f, or None where it cannot.
+
+    A few implicit Euler steps follow the state from `x`, as a reaction is often stiff only once it has begun.
+    """
+    rate = None
     for fraction in (*_PROBES, 0):
         with jax.ensure_compile_time_eval():
-            found = _slopes(dynamics, fixed, x, *point[1:])
-        if is_traced(found) or not all(np.all(np.isfinite(part)) for part in found):
+            found = slopes(x)
+        if found is None or is_traced(found) or not all(np.all(np.isfinite(part)) for part in found):
             break
         jacobian, motion = map(np.asarray, found)
         poles = np.linalg.eigvals(jacobian)

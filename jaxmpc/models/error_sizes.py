@@ -29,10 +29,11 @@ def without_slopes(rhs: Callable[[Array, Array], Array], x: Array, v: Array) -> 
 
 
 def outlook(
-    rhs: Callable[[Array, Array], Array], x: Float[Array, "x"], v: Array, dt: float, algebraic: int = 0
+    rhs: Callable[[Array, Array], Array], x: Float[Array, "x"], v: Array, dt: float
 ) -> tuple[Float[Array, "x"], Float[Array, "x"]]:
     """How far the states are about to move, by one implicit Euler step of ten samples, and how far rounding alone
     could move them. Both are zero where they are not finite."""
-    solve = resolvent(jax.jacfwd(rhs)(x, v), _OUTLOOK * dt, algebraic).solve
-    heading, rounding = jax.lax.map(solve, jnp.stack([rhs(x, v), rounding_of(rhs, x, v)]))
+    jacobian, slope = jax.jacfwd(lambda x: (rhs(x, v),) * 2, has_aux=True)(x)
+    solve = resolvent(jacobian, _OUTLOOK * dt).solve
+    heading, rounding = jax.lax.map(solve, jnp.stack([slope, rounding_of(rhs, x, v, value=slope)]))
     return jnp.where(jnp.isfinite(heading), heading, 0), jnp.where(jnp.isfinite(rounding), jnp.abs(rounding), 0)

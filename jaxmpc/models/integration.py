@@ -78,10 +78,12 @@ class FixedStep(AbstractStepper):
     substeps: int
     tolerance: float
     if_stiff: AbstractStepper | None = None  # what takes its place where the model is stiff, unless the user chose it
+    rolled: bool = False  # the stages are a loop, so that a large right-hand side is compiled once
 
     def advance(self, rhs: RightHandSide, x: Array, v: Array, scale: Array) -> Transition:
         h = self.dt / self.substeps
         step = _run_tableau if isinstance(self.solver, diffrax.AbstractERK) else _step_twice
+        step = _loop_over_stages if self.rolled and step is _run_tableau else step
         rhs = with_finite_slopes(rhs, x, v)
 
         # Such a tableau ends with the slope that the next step starts with.
@@ -90,7 +92,7 @@ class FixedStep(AbstractStepper):
         def substep(carry: tuple[Array, Any, Array], _: None) -> tuple[tuple[Array, Any, Array], None]:
             start, slope, worst = carry
             if isinstance(rhs, Rooted):
-                end, error, motion = _step_within_domain(lambda f: step(self.solver, f, start, h), rhs, start, v, h)
+                end, error, motion = _step_within_domain(step, self.solver, rhs, start, v, h)
             elif reuses:
                 end, error, motion, slope = _run_stages(self.solver, lambda x: rhs(x, v), start, h, slope)
             else:
@@ -133,8 +135,8 @@ def hold_jacobians(rhs: RightHandSide, x: Array, v: Array, dt: float, squarings:
     return Sensitivities(exponential, integral @ b, accurate)
 
 
-def _step_within_domain(step: Callable[..., Any], rhs: Rooted, x: Array, v: Array, h: float) -> tuple[Array, ...]:
-    """`step(f)`, unless it overshoots the zero of a root, as it does when a tank is nearly empty.
+def _step_within_domain(step: Any, solver: Any, rhs: Rooted, x: Array, v: Array, h: float) -> tuple[Array, ...]:
+    """A `step`, unless it overshoots the zero of a root, as it does when a tank is nearly empty.
 
     Euler's step then stands in, with an infinite error, and a state that would change sign stops at zero. A state that
     is driven on from there does leave the model's domain, and the next step is NaN.
@@ -145,8 +147,11 @@ def _step_within_domain(step: Callable[..., Any], rhs: Rooted, x: Array, v: Arra
         stages.append(rhs.counted(x, v))
         return jnp.where(jnp.isnan(stages[-1][0]), 0, stages[-1][0])
 
-    end, error, motion = step(defined)
-    slopes, zeros = map(jnp.stack, zip(*stages, strict=True))
+    if step is _loop_over_stages:
+        end, error, motion, (slopes, zeros) = _loop_with_notes(solver, lambda x: (defined(x), stages.pop()), x, h)
+    else:
+        end, error, motion = step(solver, defined, x, h)
+        slopes, zeros = map(jnp.stack, zip(*stages, strict=True))
     euler = x + h * slopes[0]
     crosses = jnp.sign(euler) * jnp.sign(x) < 0
     # A root of max(x, 0) is defined beyond its zero, but a step across it can come to rest where the state would not.
@@ -186,6 +191,25 @@ def _run_stages(
     first, last = jnp.abs(slopes[0]), jnp.abs(slopes[-1])
     motion = h * jnp.where(first > last, first, last)  # quicker than `maximum`, which must look for NaN
     return end, combine(jnp.zeros_like(x), tableau.b_error), motion, slopes[-1]
+
+
+def _loop_over_stages(solver: Any, f: Callable[[Array], Array], x: Array, h: float) -> tuple[Array, Array, Array]:
+    """`_run_tableau`, with `f` traced once."""
+    return _loop_with_notes(solver, lambda x: (f(x), None), x, h)[:3]
+
+
+def _loop_with_notes(solver: Any, f: Callable[[Array], Any], x: Array, h: float) -> tuple[Array, Array, Array, Any]:
+    """`f` gives a slope and a note. The stages' notes come back stacked."""
+    tableau, count = solver.tableau, len(solver.tableau.b_sol)
+    rows = np.array([np.pad(row, (0, count - len(row))) for row in (np.zeros(0), *tableau.a_lower)])
+    a, b, e = ((h * weights).astype(x.dtype) for weights in (rows, tableau.b_sol, tableau.b_error))
+
+    def stage(slopes: Array, row: tuple[Array, Array]) -> tuple[Array, Any]:
+        slope, note = f(x + row[1] @ slopes)
+        return jnp.where(row[0] == np.arange(count)[:, None], slope, slopes), note
+
+    slopes, notes = jax.lax.scan(stage, jnp.zeros((count, len(x)), x.dtype), (np.arange(count, dtype=np.int32), a))
+    return x + b @ slopes, e @ slopes, h * jnp.maximum(jnp.abs(slopes[0]), jnp.abs(slopes[-1])), notes
 
 
 def _step_twice(solver: Any, f: Callable[[Array], Array], x: Array, h: float) -> tuple[Array, Array, Array]:

@@ -64,7 +64,7 @@ class AbstractFunctionModel(AbstractRemembering):
         self, argument: str, dynamics: Any, output: Any, params: PyTree, *names: Any, feedthrough: bool = False
     ) -> None:
         """`names` are the states, inputs and disturbances."""
-        self.feedthrough = _checked_feedthrough(feedthrough, output)
+        self.feedthrough = checked_feedthrough(feedthrough, output)
         kinds = zip(names, ("states", "inputs", "disturbances"), "xud", strict=True)
         x, u, d = (np.zeros(len(signals.as_names(*kind)), signals.float_dtype()) for kind in kinds)
         for group, vector in (("states", x), ("inputs", u)):
@@ -103,13 +103,17 @@ class AbstractFunctionModel(AbstractRemembering):
             require_one_each(self.output.result.shape, self.outputs, "output", "outputs")
 
 
-def _checked_feedthrough(feedthrough: Any, output: Any) -> bool:
+def checked_feedthrough(feedthrough: Any, output: Any, states: tuple[str, ...] = ("x",)) -> bool:
+    """`states` are the first arguments of `output`."""
+    x, n = ", ".join(states), len(states) + 2
     if not isinstance(feedthrough, bool | np.bool_):
         raise TypeError(f"`feedthrough` must be True or False, not {feedthrough!r}.")
     if feedthrough and output is None:
-        raise ValueError("`feedthrough` needs an `output(x, u, d, p)`; without one the outputs are the states.")
-    if callable(output) and not feedthrough and _takes(output, 4) and not _takes(output, 3):
-        raise TypeError("`output` must take 3 arguments, (x, d, p). For `output(x, u, d, p)`, pass `feedthrough=True`.")
+        raise ValueError(f"`feedthrough` needs an `output({x}, u, d, p)`; without one the outputs are the states.")
+    if callable(output) and not feedthrough and _takes(output, n + 1) and not _takes(output, n):
+        raise TypeError(
+            f"`output` must take {n} arguments, ({x}, d, p). For `output({x}, u, d, p)`, pass `feedthrough=True`."
+        )
     return bool(feedthrough)
 
 

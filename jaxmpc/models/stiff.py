@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, Bool, Float, Int
@@ -34,17 +33,13 @@ class _Progress(NamedTuple):
 
 
 class Stiff(AbstractStepper):
-    """`substeps` equal steps of an L-stable method. One that fails its error check is halved until it passes.
-
-    The last `algebraic` elements of the right-hand side are the residuals of as many algebraic states, of index 1,
-    which must be consistent at the start of the sample. `linearize` takes none.
-    """
+    """`substeps` equal steps of an L-stable method. One that fails its error check is halved until it passes."""
 
     dt: float
     substeps: int
     tolerance: float
     max_steps: int
-    algebraic: int = 0
+    rolled: bool = False  # the stages are a loop, so that a large right-hand side is compiled once
 
     def advance(self, rhs: RightHandSide, x: Array, v: Array, scale: Array) -> Transition:
         return Transition(*with_rule(self._cross, self._cross_again, rhs, x, v, scale))
@@ -70,14 +65,13 @@ class Stiff(AbstractStepper):
         end, slopes = jax.lax.while_loop(lambda carry: carry[0].time < 1, attempt, (self._start(x), directions[:, :n]))
         # With W = (I − dt J/2)⁻¹, the point x⁺ − W (x⁺ − x)/2 is midway for slow modes and at the end for fast ones,
         # and dt (W + W²)/2 stands for the integral of exp(J t) over the sample.
-        inverse = resolvent(jax.jacfwd(rhs)(end.x, v), self.dt / 2, self.algebraic)
-        differential = np.arange(n) < n - self.algebraic
+        inverse = resolvent(jax.jacfwd(rhs)(end.x, v), self.dt / 2)
 
         def midway(start: Array, end: Array) -> Array:
-            return end - inverse.solve(jnp.where(differential, end - start, 0)) / self.dt
+            return end - inverse.solve(end - start) / self.dt
 
         once = inverse.solve_transposed(costate)
-        weights = once + inverse.solve_transposed(jnp.where(differential, once, 0)) * (2 / self.dt)
+        weights = once + inverse.solve_transposed(once) * (2 / self.dt)
         curvature = jax.hessian(lambda z: weights @ rhs(z[:n], z[n:]))(jnp.append(midway(x, end.x), v))
         curvature = jnp.where(jnp.isfinite(curvature), curvature, 0)
         moved = jnp.hstack([jax.lax.map(lambda pair: midway(*pair), (directions[:, :n], slopes)), directions[:, n:]])
@@ -113,7 +107,7 @@ class Stiff(AbstractStepper):
         if isinstance(rhs, Rooted):  # a tank empties in a finite time, which ever shorter steps would never reach
             spent = (jnp.abs(x) < 1e-3 * self.tolerance * jnp.abs(first)) & (x * (x + 4 * h * rhs(x, v)) < 0)
             x = jnp.where(spent, 0, x)
-        return rodas_step(lambda x: rhs(x, v), x, h, self.algebraic)
+        return rodas_step(lambda x: rhs(x, v), x, h, self.rolled)
 
     def _attempt(
         self, rhs: RightHandSide, first: Array, v: Array, scale: Array, now: _Progress
@@ -130,12 +124,12 @@ class Stiff(AbstractStepper):
         allowed = tolerance * (jnp.maximum(jnp.abs(x), jnp.abs(step.end)) + 0.1 * stated(scale))
 
         def on_reflection() -> Array:
-            heading, rounding = outlook(rhs, x, v, self.dt, self.algebraic)
+            heading, rounding = outlook(rhs, x, v, self.dt)
             wider = allowed + tolerance * 0.03 * jnp.abs(heading) + rounding
             # A state that only a power of others stirs has no size yet. It gets one in a short step.
             wider = jnp.where((x == 0) & (heading == 0) & (length <= 2**-6), jnp.inf, wider)
             # What dies out before the sample ends does no harm, so a fast transient need not be followed closely.
-            lasting = lasting_error(lambda x: rhs(x, v), step, (left - length) * self.dt, self.algebraic)
+            lasting = lasting_error(lambda x: rhs(x, v), step, (left - length) * self.dt)
             return _excess(jnp.where(lasting < error, jnp.maximum(lasting, error / _MOST_FORGIVEN), error), wider)
 
         usable = jnp.all(jnp.isfinite(step.end)) & (step.inverse.regular | jnp.all(step.end == x))

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 from jaxtyping import Array
 
@@ -26,8 +27,8 @@ class Rooted:
 
         # Not a custom derivative rule, which JAX drops from a loop before it takes a second derivative.
         def evaluate(consts: list[Array], *arguments: Array) -> tuple[Array, Array]:
-            zeros: list[Array] = []
-            (value,), (continued,) = (_evaluate(jaxpr, consts, arguments, exact, zeros) for exact in (True, False))
+            zeros, shared = [], {}
+            (value,), (continued,) = (_evaluate(jaxpr, consts, arguments, way, zeros, shared) for way in (True, False))
             return with_slope_of(continued, value), jnp.sum(jnp.stack(zeros))
 
         # The value, and how many roots are taken of zero.
@@ -58,7 +59,9 @@ def evaluate_equation(jaxpr: Jaxpr, equation: JaxprEqn, read: Callable[[Any], An
 
 def _is_root(equation: JaxprEqn) -> bool:
     if equation.primitive.name == "pow":
-        power = equation.invars[1]
+        base, power = equation.invars
+        if isinstance(base, Literal) and np.all(base.val > 0):  # as in 10**-pH
+            return False
         return power.val % 1 != 0 if isinstance(power, Literal) else jnp.issubdtype(power.aval.dtype, jnp.floating)  # pyright: ignore
     return equation.primitive.name in ("sqrt", "cbrt", "asin", "acos")
 
@@ -68,11 +71,12 @@ def _has_root(jaxpr: Jaxpr) -> bool:
 
 
 def _evaluate(
-    jaxpr: Jaxpr, consts: Sequence[Array], arguments: Sequence[Array], exact: bool, zeros: list[Array]
+    jaxpr: Jaxpr, consts: Sequence[Array], arguments: Sequence[Array], exact: bool, zeros: list[Array], shared: dict
 ) -> list[Array]:
     """A jaxpr's results: `exact`, or with each root continued by a straight line from the edge of its domain on.
 
-    The exact pass notes in `zeros` how many elements of each root are zero, for the other pass to read.
+    The exact pass notes in `zeros` how many elements of each root are zero, for the other pass to read. It also leaves
+    its results in `shared`, as no compiler would find that a loop is the same in both.
     """
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *arguments], strict=True))
 
@@ -83,14 +87,17 @@ def _evaluate(
         name, operands = equation.primitive.name, [read(variable) for variable in equation.invars]
         if name in CALLS:
             inner = equation.params["jaxpr"]
-            results = _evaluate(inner.jaxpr, inner.consts, operands, exact, zeros)
+            results = _evaluate(inner.jaxpr, inner.consts, operands, exact, zeros, shared)
         elif _is_root(equation):
             results = [_root(name, exact, *operands)]
             zeros += [jnp.sum(operands[0] == 0)] if exact else []
         elif name == "sign" and not exact:  # one-sided, or sign(x) √|x| would be flat at zero
             results = [jnp.where((operands[0] == 0) & jnp.any(jnp.stack(zeros)), 1, jnp.sign(operands[0]))]
         else:
-            results = evaluate_equation(jaxpr, equation, read)
+            key = (id(equation), *map(id, operands))  # the operands are kept, so that their ids stay theirs
+            if key not in shared:
+                shared[key] = evaluate_equation(jaxpr, equation, read), operands
+            results = shared[key][0]
         values.update(zip(equation.outvars, results, strict=True))
     return [read(variable) for variable in jaxpr.outvars]
 

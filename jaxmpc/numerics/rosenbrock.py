@@ -1,8 +1,8 @@
 """One step of RODAS (Hairer & Wanner, Solving Ordinary Differential Equations II, sections IV.7 and VI.4).
 
-It is L-stable, of order 4 with an estimate of order 3, and stiffly accurate, so it also solves algebraic equations of
-index 1. Diffrax has tableaux only for methods that need a Newton iteration in each stage. This one needs one
-factorization a step and no iteration: nothing can fail to converge, and its derivatives are exact to any order.
+It is L-stable, of order 4 with an estimate of order 3, and stiffly accurate. Diffrax has tableaux only for methods that
+need a Newton iteration in each stage. This one needs one factorization a step and no iteration: nothing can fail to
+converge, and its derivatives are exact to any order.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from jaxmpc.numerics import linalg, lu
 
 Function = Callable[[Array], Array]
 
-# In the form (M/(γh) − J) kᵢ = f(x + Σ aᵢⱼ kⱼ) + M Σ cᵢⱼ kⱼ/h. The last stage's k is the estimate of the error.
+# In the form (I/(γh) − J) kᵢ = f(x + Σ aᵢⱼ kⱼ) + Σ cᵢⱼ kⱼ/h. The last stage's k is the estimate of the error.
 _GAMMA = 0.25
 _A, _C = np.zeros((2, 6, 6))
 _A[1, :1] = 1.544
@@ -33,7 +33,7 @@ _C[5, :5] = 8.083246795921522, -7.981132988064893, -31.52159432874371, 16.319305
 
 
 class Resolvent(NamedTuple):
-    """Products with (M/τ − J)⁻¹, where M is the identity with zeros for the algebraic states."""
+    """Products with (I/τ − J)⁻¹."""
 
     solve: Function
     solve_transposed: Function
@@ -47,63 +47,54 @@ class Step(NamedTuple):
     inverse: Resolvent
 
 
-def resolvent(jacobian: Float[Array, "x x"], time: Array | float, algebraic: int = 0) -> Resolvent:
-    matrix = linalg.diagonal_matrix(_differential(jnp.ones_like(jacobian[0]) / time, algebraic)) - jacobian
-    if algebraic:  # their part of the diagonal may be zero, which takes pivoting
-        inverse = linalg.solve(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
-        return Resolvent(lambda b: inverse @ b, lambda b: b @ inverse, jnp.array(True))
+def resolvent(jacobian: Float[Array, "x x"], time: Array | float) -> Resolvent:
+    matrix = linalg.diagonal_matrix(jnp.ones_like(jacobian[0]) / time) - jacobian
     factors = lu.factorize(matrix)
     return Resolvent(factors.solve, factors.solve_transposed, factors.determinant_is_positive)
 
 
-def rodas_step(f: Function, x: Float[Array, "x"], h: Float[Array, ""], algebraic: int = 0) -> Step:
-    """A step of dx/dt = f(x). The last `algebraic` elements of f are residuals, which must be zero at `x`."""
+def rodas_step(f: Function, x: Float[Array, "x"], h: Float[Array, ""], rolled: bool = False) -> Step:
+    """A step of dx/dt = f(x). If it is `rolled`, the fast path keeps the stages a loop, as suits a large f."""
     jacobian, rate = jax.lax.stop_gradient(jax.jacfwd(f)(x)), 1 / h
-    inverse = resolvent(jacobian, _GAMMA * h, algebraic)
+    inverse = resolvent(jacobian, _GAMMA * h)
 
     def stage(increments: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
         here, a, c = row
         # The derivative is that of the linear system, so the factors are never differentiated.
         k = jax.lax.custom_linear_solve(
-            lambda k: _differential(k * (rate / _GAMMA), algebraic) - jax.jvp(f, (x,), (k,))[1],
-            f(x + a @ increments) + rate * _differential(c @ increments, algebraic),
+            lambda k: k * (rate / _GAMMA) - jax.jvp(f, (x,), (k,))[1],
+            f(x + a @ increments) + rate * (c @ increments),
             lambda _, b: inverse.solve(b),
             lambda _, b: inverse.solve_transposed(b),
         )
-        return jnp.where(here[:, None], k, increments), None
+        return jnp.where(here[:, None].astype(bool), k, increments), None
 
     # A loop over constant masks, as in `linalg`: it is traced once, and the fast path unrolls it.
-    tableau = jnp.asarray(np.eye(len(_A), dtype=bool)), jnp.asarray(_A, x.dtype), jnp.asarray(_C, x.dtype)
+    masks = np.eye(len(_A), dtype=np.int32 if rolled else bool)
+    tableau = jnp.asarray(masks), jnp.asarray(_A, x.dtype), jnp.asarray(_C, x.dtype)
     increments = jax.lax.scan(stage, jnp.asarray(np.zeros((len(_A), len(x)), x.dtype)), tableau)[0]
     # The estimate is some ten times the error of a slow mode. For a fast one it is no more than the error, so that
     # part, which an implicit step removes, is given the same margin.
     estimate = increments[-1]
-    fast = estimate - inverse.solve(_differential(estimate * (rate / _GAMMA), algebraic))
+    fast = estimate - inverse.solve(estimate * (rate / _GAMMA))
     return Step(x + tableau[1][-1] @ increments + estimate, estimate + 9 * fast, jacobian, inverse)
 
 
-def lasting_error(f: Function, step: Step, time: Float[Array, ""], algebraic: int = 0) -> Float[Array, "x"]:
+def lasting_error(f: Function, step: Step, time: Float[Array, ""]) -> Float[Array, "x"]:
     """About how much of a step's error is left after `time`.
 
     Trapezoidal steps of the linearized equations carry it there. Unlike L-stable ones they damp no oscillation, and
     each damps only the modes that suit its length, so they shrink until they suit the fastest.
     """
     jacobian = jax.jacfwd(f)(step.end)
-    fastest = jnp.max(jnp.abs(_differential(linalg.diagonal(jacobian), algebraic)))
+    fastest = jnp.max(jnp.abs(linalg.diagonal(jacobian)))
 
     def carry_on(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         error, half = carry
-        solve = resolvent(jacobian, half, algebraic).solve
-        return jax.lax.fori_loop(
-            0, 3, lambda _, e: solve(_differential(e * (2 / half), algebraic)) - e, error
-        ), half / 4
+        solve = resolvent(jacobian, half).solve
+        return jax.lax.fori_loop(0, 3, lambda _, e: solve(e * (2 / half)) - e, error), half / 4
 
     shortest = jnp.maximum(0.2 / fastest, 1e-12 * time)
     linear = jax.lax.while_loop(lambda carry: carry[1] > shortest, carry_on, (step.error, time / 8))[0]
     # Slopes that changed within the step will change again, and the decay may not last.
     return jnp.abs(linear) + 0.5 * jnp.abs(step.inverse.solve((jacobian - step.jacobian) @ step.error))
-
-
-def _differential(vector: Float[Array, "x"], algebraic: int) -> Float[Array, "x"]:
-    """M vector."""
-    return jnp.where(np.arange(len(vector)) < len(vector) - algebraic, vector, 0) if algebraic else vector

@@ -15,14 +15,14 @@ from jaxmpc.numerics.roots import CALLS, evaluate_equation
 _ULPS = 16  # enough that a shift outlasts the rounding of later operations
 
 
-def rounding_of(function: Callable[..., Array], *arguments: Array) -> Array:
-    """How far the value moves when the arguments and the terms of every sum are off in their last digits.
+def rounding_of(function: Callable[..., Array], *arguments: Array, value: Array | None = None) -> Array:
+    """How far the `value` moves when the arguments and the terms of every sum are off in their last digits.
 
     Only this sees a constant inside the function, as in √(x + 25) − 5, whose rounding is all there is near x = 0.
     """
     closed, count = jax.make_jaxpr(lambda *arguments: function(*arguments))(*arguments), itertools.count()
     (shifted,) = _evaluate(closed.jaxpr, closed.consts, [_shift(a, count) for a in arguments], count)
-    return jnp.abs(shifted - function(*arguments))
+    return jnp.abs(shifted - (function(*arguments) if value is None else value))
 
 
 def _shift(value: Any, count: Iterator[int]) -> Any:

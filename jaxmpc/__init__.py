@@ -12,6 +12,7 @@ __all__ = [
     "PID",
     "UKF",
     "Controller",
+    "DAEModel",
     "DiscreteModel",
     "FallbackWarning",
     "Fit",

@@ -29,6 +29,7 @@ from jaxmpc.loop.run import Run
 from jaxmpc.loop.scenario import Scenario
 from jaxmpc.loop.simulate import RunWarning, simulate
 from jaxmpc.models.augmented import augment
+from jaxmpc.models.dae import DAEModel
 from jaxmpc.models.detectability import check_detectability
 from jaxmpc.models.linear import LinearModel
 from jaxmpc.models.linearization import steady_state

@@ -44,6 +44,7 @@ def solve(settings, relative=np.zeros(3), guess=COLD):  # noqa: B008
         u_range=(jnp.full(2, -jnp.inf), jnp.full(2, jnp.inf)),
         u_cold=jnp.zeros(2),
         equal=(True, False, True),
+        reversible=True,
         quadratic_price=settings[3:6],
     )
     return solve_nlp(problem, guess, 1e-8, 100, False)

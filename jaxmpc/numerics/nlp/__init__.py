@@ -9,12 +9,15 @@ IPOPT and acados cannot be traced, so they can be neither batched nor differenti
     newton.py            the Newton step of the barrier problem
     line_search.py       how much of the step to take
     starting.py          first iterates, warm and cold
-    interior_point.py    the iteration, and what it tries when it stalls
+    active_set.py        whole steps from a warm start, which change many limits at once
+    interior_point.py    the iteration
+    restarts.py          what it tries when it stalls
     solve.py             the entry, and the derivative rule
 """
 
 from jaxmpc.numerics.nlp.problem import FIRM, HARD, SOFT, Expansion, Guess, NLPSolution, TreeNLP
-from jaxmpc.numerics.nlp.solve import expand_exactly, solve_nlp
+from jaxmpc.numerics.nlp.solve import columns, expand_exactly, solve_nlp
+from jaxmpc.numerics.nlp.starting import shifted
 from jaxmpc.numerics.nlp.tree import Tree, node_count, scenario_tree
 
 __all__ = [
@@ -26,8 +29,10 @@ __all__ = [
     "NLPSolution",
     "Tree",
     "TreeNLP",
+    "columns",
     "expand_exactly",
     "node_count",
     "scenario_tree",
+    "shifted",
     "solve_nlp",
 ]

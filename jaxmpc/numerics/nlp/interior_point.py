@@ -1,7 +1,7 @@
-"""The interior-point iteration: Newton steps on a barrier problem whose μ falls whenever it is nearly solved.
+"""One descent: Newton steps on a barrier problem whose μ falls whenever it is nearly solved.
 
-A descent that stalls is followed by another from a different kind of start. The loops are nested so that the model's
-second derivatives appear once in the trace.
+A bold descent takes the same steps by the rules of active_set.py. The loops are nested by the cost of what they renew:
+the transitions' derivatives, the factors, the residuals. So each appears once in the trace, and none is copied.
 """
 
 from collections.abc import Callable
@@ -11,170 +11,149 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmpc.numerics.nlp.active_set import are_alike, whole_step
 from jaxmpc.numerics.nlp.line_search import Merit, empty_filter, moved, search
-from jaxmpc.numerics.nlp.newton import Step, newton_step
-from jaxmpc.numerics.nlp.problem import HARD, Barrier, Guess, Iterate, NLPSolution, Rows, TreeNLP, rounding
-from jaxmpc.numerics.nlp.rows import breaches, multipliers
-from jaxmpc.numerics.nlp.starting import barrier_unit, cost_size, first_iterate
-from jaxmpc.support.pytrees import select, with_fields
+from jaxmpc.numerics.nlp.newton import Pulled, Step, expand, newton_factors, newton_step, pull_back, row_stiffness
+from jaxmpc.numerics.nlp.problem import Barrier, Expansion, Iterate, TreeNLP
+from jaxmpc.numerics.nlp.riccati import MOST_DAMPING, Factors, more_damping
+from jaxmpc.numerics.nlp.rows import multipliers
+from jaxmpc.numerics.nlp.starting import barrier_unit
+from jaxmpc.support.pytrees import select
 
-# The starts, in the order in which they are tried. Without a guess the first is COLD.
-WARM = 0  # the guess with its multipliers, and a small μ
-RECENTRED = 1  # the last iterate, with a large μ
-PENALIZED = 2  # the same with every broken row paid for, and a μ to match the penalties
-RESTORED = 3  # the same with simulated states, so that every equation holds
-COLD = 4  # the problem's own first guess
-RESTORED_AGAIN = 5
-ELSEWHERE = 6  # as COLD with another input, for a model that is not defined around the last one
-_MOST_DESCENTS = 8
-_DEARER = 1e4
-
-_LEVELS = (1e-5, 1e-2, 1e-1, 1e-1, 1e-2, 1e-1, 1e-2)  # of the barrier, for each start
-_PATIENCE = (3, 25, 40, 40, 25, 100, 25)  # short steps in a row
+_NOTHING, _FACTORS, _DERIVATIVES = range(3)  # what must be renewed before the next step
+_SLOWEST_RATE = 0.1  # of convergence, at which old derivatives still serve
 
 
-class _Search(NamedTuple):
-    best: NLPSolution
-    start: Int[Array, ""]  # of the next descent
-    count: Int[Array, ""]
-    emphasis: Float[Array, ""]  # multiplies the relative prices
-    dearer: Bool[Array, ""]  # whether it has just been raised
-    done: Bool[Array, ""]
-
-
-class _Descent(NamedTuple):
+class Descent(NamedTuple):
     iterate: Iterate
     merit: Merit
     barrier: Barrier
     seen: Float[Array, "remembered 2"]
     least_damping: Float[Array, ""]
-    last_damping: Float[Array, ""]
-    short_steps: Int[Array, ""]
+    last_damping: Float[Array, ""]  # that was needed
+    damping: Float[Array, ""]  # the next to try
+    distance: Float[Array, ""]  # of the last step, in sizes of the variables
+    poor_steps: Int[Array, ""]
     iterations: Int[Array, ""]
+    renew: Int[Array, ""]
     converged: Bool[Array, ""]
     usable: Bool[Array, ""]
     jammed: Bool[Array, ""]  # by limits that turn out to be broken, whose forces are far too large for μ
 
 
-def minimize(problem: TreeNLP, guess: Guess, tolerance: float, most: int, real_time: bool) -> NLPSolution:
-    """At most `most` iterations in all. In `real_time` the barrier carries on from where the guess left it."""
-    tolerance, false = max(tolerance, 1000 * rounding(problem.root)), jnp.array(False)
-    # Slightly off the cold input, which is often a point of symmetry where a maximum would pass for a solution.
-    cold_u = jnp.broadcast_to(problem.u_cold + 1e-4 * problem.u_size, guess.u.shape)
-    cold_x = jnp.broadcast_to(problem.root if problem.x_cold is None else problem.x_cold, guess.x.shape)
-    missing = False if problem.x_cold is None else jnp.isnan(cold_x)
-    cold = (jnp.where(missing, problem.root, cold_x), jnp.clip(cold_u, *problem.u_range))
-    lower, upper = problem.u_range
-    inward = jnp.where(upper - problem.u_cold >= problem.u_cold - lower, 0.5, -0.5) * problem.u_size
-
-    def attempt(search: _Search) -> _Search:
-        last, start, emphasis = search.best, search.start, search.emphasis
-        x, u = select((start == COLD) | (start == ELSEWHERE), cold, (last.iterate.x, last.iterate.u))
-        u = jnp.where(start == ELSEWHERE, jnp.clip(u + inward, lower, upper), u)
-        warm, simulated = start == WARM, (start == RESTORED) | (start == RESTORED_AGAIN)
-        size, penalized = cost_size(problem, x, u), simulated | (start == PENALIZED)
-        level = jnp.maximum(jnp.array(_LEVELS, x.dtype)[start], jnp.where(warm & real_time, guess.barrier, 0))
-        price = jnp.maximum(problem.price + emphasis * problem.relative_price * size, 1e-12 * size)
-        priced = with_fields(problem, price=price)
-        simulated |= missing & (start == COLD)
-        first = first_iterate(priced, last.guess._replace(x=x, u=u, barrier=level), size, warm, simulated, penalized)
-        may_jam = (start < PENALIZED) | (search.count == 0)
-
-        def goes_on(now: _Descent) -> Bool[Array, ""]:
-            stalled = (now.short_steps >= jnp.array(_PATIENCE, jnp.int32)[start]) | (now.jammed & may_jam)
-            return now.usable & ~now.converged & (now.iterations < most) & ~stalled
-
-        end = _descend(problem, first, size, tolerance, last.iterations, goes_on)
-        point = end.iterate, multipliers(problem, end.iterate.rows, problem.tree.share[:, None]), end.barrier
-        found = NLPSolution(*point, end.converged, end.usable, end.merit.accurate, end.iterations)
-        # A limit whose price is left to the solver is to be kept if it can be. A higher price shows whether it can.
-        breach, before = (_breach(problem, solution.iterate, tolerance) for solution in (found, last))
-        in_vain = search.dearer & ~(end.converged & (breach < (1 - 100 * tolerance) * before))
-        keep = (end.converged | (end.usable & ~last.converged)) & ~in_vain
-        dearer = end.converged & (breach > 0) & ~in_vain & (emphasis < _DEARER**2) & (not real_time)
-        # Prices and tolerances were set by the cost's size at the start. If that misled, they are set again.
-        ratio = cost_size(problem, end.iterate.x, end.iterate.u) / size
-        misled = end.converged & ((ratio < 1e-4) | ((ratio > 10) & (end.barrier.unit > 10 * size)))
-        dearer &= ~misled
-        following = jnp.where(end.usable | (start >= COLD), start + 1, COLD)
-        following = jnp.where((following == ELSEWHERE) & (end.usable | last.usable), ELSEWHERE + 1, following)
-        following = jnp.where(misled, RECENTRED, jnp.where(dearer | (end.jammed & may_jam), PENALIZED, following))
-        done = (end.converged & ~misled & ~dearer) | in_vain | (following > ELSEWHERE) | (end.iterations >= most)
-        best = select(keep, found, last)._replace(iterations=end.iterations)
-        return _Search(best, following, search.count + 1, jnp.where(dearer, _DEARER, 1) * emphasis, dearer, done)
-
-    start, ones = jnp.where(guess.barrier > 0, WARM, COLD).astype(jnp.int32), jnp.ones_like(guess.force)
-    iterate = Iterate(*select(start == COLD, cold, guess[:2]), guess.costate, Rows(ones, ones, ones, ones))
-    nothing = NLPSolution(
-        iterate, guess.force, Barrier(guess.barrier, guess.barrier), false, false, ~false, jnp.int32(0)
-    )
-    first = _Search(nothing, start, jnp.int32(0), jnp.ones_like(guess.barrier), false, false)
-    return jax.lax.while_loop(lambda search: ~search.done & (search.count < _MOST_DESCENTS), attempt, first).best
+def final_level(tolerance: float) -> float:
+    return 1e-3 * tolerance
 
 
-def _breach(problem: TreeNLP, iterate: Iterate, tolerance: float) -> Float[Array, ""]:
-    """By how much the rows with a relative price are broken in all, the hard ones counting for more."""
-    excess = breaches(problem, iterate.rows)
-    broken = (excess > 10 * tolerance) & (problem.relative_price <= HARD)
-    return jnp.dot(problem.tree.share, jnp.where(broken, excess, 0) @ problem.relative_price)
-
-
-def _descend(
+def descend(
     problem: TreeNLP,
     first: tuple[Iterate, Merit, Barrier],
     size: Float[Array, ""],
     tolerance: float,
     spent: Int[Array, ""],
-    goes_on: Callable[[_Descent], Bool[Array, ""]],
-) -> _Descent:
+    bold: Bool[Array, ""],
+    goes_on: Callable[[Descent], Bool[Array, ""]],
+) -> Descent:
     _, merit, barrier = first
-    final_level, ceiling = 1e-3 * tolerance, 1e3 * jnp.maximum(1, merit.infeasibility)
+    ceiling = 1e3 * jnp.maximum(1, merit.infeasibility)
 
-    def iteration(now: _Descent) -> _Descent:
-        barrier = now.barrier
-        step = newton_step(problem, now.iterate, barrier, now.least_damping, now.last_damping)
-        length, merit, seen = search(problem, now.iterate, now.merit, step, barrier, now.seen, ceiling)
-        taken, full = length > 0, jnp.minimum(length, step.dual)
-        iterate, merit = select(taken, (moved(problem, now.iterate, step.change, length, step.dual), merit), now[:2])
+    def repeat(body: Callable[[Descent], Descent], now: Descent, renewed: int) -> Descent:
+        now = now._replace(renew=jnp.int32(renewed))
+        return jax.lax.while_loop(lambda now: goes_on(now) & (now.renew <= renewed), body, now)
 
-        converged = (barrier.level <= final_level) & (full > 0.9) & (merit.worst <= tolerance)
-        converged &= _is_negligible(problem, step, barrier, tolerance)
-        centred = (full > 0.5) & (merit.worst <= jnp.maximum(jnp.sqrt(barrier.level), tolerance))
-        centred &= step.decrement <= problem.tree.horizon * jnp.maximum(1e3 * barrier.mu, tolerance * barrier.unit)
-        lower = jnp.maximum(
-            final_level, barrier.level * jnp.minimum(jnp.where(full > 0.9, jnp.sqrt(barrier.level), 1), 0.1)
+    def with_derivatives(now: Descent) -> Descent:
+        expansion, pulled = expand(problem, now.iterate, problem.expand)
+        return repeat(lambda later: with_factors(later, expansion, pulled, now.iterations), now, _FACTORS)
+
+    def with_factors(now: Descent, expansion: Expansion, pulled: Pulled, expanded_at: Array) -> Descent:
+        stiffness = row_stiffness(problem, now.iterate.rows, now.barrier)
+        factors = newton_factors(problem, now.iterate, now.barrier, expansion, stiffness, now.damping)
+
+        def with_residuals(later: Descent) -> Descent:
+            if not problem.reversible:
+                return iteration(later, pulled, stiffness, factors, jnp.array(True), jnp.array(True))
+            fresh = later.iterations == expanded_at
+            exact = jax.lax.cond(fresh, lambda: pulled, lambda: pull_back(problem, later.iterate))
+            return iteration(later, exact, stiffness, factors, fresh, later.iterations == now.iterations)
+
+        damping = more_damping(now.damping, now.last_damping)
+        now = now._replace(
+            damping=jnp.where(factors.convex, now.damping, damping),
+            usable=factors.convex | (~bold & (damping < MOST_DAMPING)),
+            renew=jnp.where(factors.convex, _NOTHING, _FACTORS).astype(jnp.int32),
         )
-        unit = barrier_unit(problem, size, multipliers(problem, iterate.rows, problem.tree.share[:, None]))
-        falls = centred & (barrier.level > final_level)
-        level, outgrown = jnp.where(falls, lower, barrier.level), unit > 10 * barrier.unit
-        changes = (falls | outgrown) & ~converged
+        return jax.lax.while_loop(lambda later: goes_on(later) & (later.renew == _NOTHING), with_residuals, now)
 
-        # A step that the line search cuts short was too bold: damp the next, as a trust region would.
-        cut = length < 0.1 * step.primal
-        bolder = jnp.where(now.least_damping > 1e-7, now.least_damping / 10, 0)
-        least = jnp.where(length < step.primal, now.least_damping, bolder)
-        return _Descent(
+    def iteration(
+        now: Descent, pulled: Pulled, stiffness: Array, factors: Factors, fresh: Array, refactored: Array
+    ) -> Descent:
+        barrier, iterate = now.barrier, now.iterate
+        step = newton_step(problem, iterate, barrier, pulled, stiffness, factors)
+        inside = jnp.minimum(step.primal, step.dual) == 1
+        iterate, step = whole_step(problem, iterate, step, barrier, bold & ~inside)
+        length, merit, seen = search(problem, iterate, now.merit, step, barrier, now.seen, ceiling, bold)
+        taken, full = length > 0, jnp.minimum(length, step.dual)
+        iterate, merit = select(taken, (moved(problem, iterate, step.change, length, step.dual), merit), now[:2])
+
+        distance = jnp.maximum(_longest(step.change.u, problem.u_size), _longest(step.change.x, problem.x_size))
+        rate = distance / now.distance
+        converged = (barrier.level <= final_level(tolerance)) & (full > 0.9) & (merit.worst <= tolerance)
+        converged &= _is_negligible(problem, step, barrier, tolerance) & (inside | ~bold)
+        converged &= fresh | (rate * distance <= 0.1 * tolerance)
+        unit = barrier_unit(problem, size, multipliers(problem, iterate.rows, problem.tree.share[:, None]))
+        level, outgrown = _next_level(problem, step, full, merit, barrier, tolerance), unit > 10 * barrier.unit
+        changes = ((level < barrier.level) | outgrown) & ~converged
+
+        renew = jnp.int32(_DERIVATIVES)
+        if problem.reversible:
+            # What the step leaves of the defects is about the rate at which these Jacobians would go on.
+            serve = bold & (merit.defect <= 0.2 * _SLOWEST_RATE * distance) & (refactored | (rate <= _SLOWEST_RATE))
+            alike = are_alike(problem, stiffness, row_stiffness(problem, iterate.rows, barrier), barrier)
+            renew = jnp.where(serve, jnp.where(alike & ~changes, _NOTHING, _FACTORS), renew)
+
+        # A step that the line search cuts short went too far: damp the next, as a trust region would.
+        lower = jnp.where(now.least_damping > 1e-7, now.least_damping / 10, 0)
+        least = jnp.where(length < step.primal, now.least_damping, lower)
+        least = jnp.where(length < 0.1 * step.primal, jnp.maximum(10 * step.damping, 1e-4), least)
+        in_a_row = jnp.where(length < 0.1, now.poor_steps + jnp.where(taken, 1, 5), 0)
+        return Descent(
             iterate=iterate,
             merit=merit,
             barrier=select(changes, Barrier(level, unit), barrier),
             seen=jnp.where(changes | ~taken, jnp.inf, seen),
-            least_damping=jnp.where(cut, jnp.maximum(10 * step.damping, 1e-4), least),
+            least_damping=least,
             last_damping=jnp.where(step.damping > 0, step.damping, now.last_damping),
-            short_steps=jnp.where(length < 0.1, now.short_steps + jnp.where(taken, 1, 5), 0).astype(jnp.int32),
+            damping=least,
+            distance=distance,
+            poor_steps=jnp.where(bold, now.poor_steps + (rate >= 1), in_a_row).astype(jnp.int32),
             iterations=now.iterations + 1,
+            renew=renew,
             converged=converged,
-            usable=step.usable,
-            jammed=outgrown & (length < 0.1),
+            usable=step.usable & (taken | ~bold),
+            jammed=outgrown & ((length < 0.1) | bold),
         )
 
-    zero, usable = jnp.zeros_like(size), jnp.isfinite(merit.value(barrier) + merit.infeasibility)
-    start = _Descent(*first, empty_filter(size), zero, zero, jnp.int32(0), spent, zero > 0, usable, zero > 0)
-    return jax.lax.while_loop(goes_on, iteration, start)
+    zero, usable, none = jnp.zeros_like(size), jnp.isfinite(merit.value(barrier) + merit.infeasibility), jnp.int32(0)
+    start = Descent(
+        *first, empty_filter(size), zero, zero, zero, zero + jnp.inf, none, spent, none, zero > 0, usable, zero > 0
+    )
+    return repeat(with_derivatives, start, _DERIVATIVES)
+
+
+def _next_level(problem: TreeNLP, step: Step, full: Array, merit: Merit, barrier: Barrier, tolerance: float) -> Array:
+    """The barrier falls once its problem is nearly solved, and superlinearly after a full step."""
+    centred = (full > 0.5) & (merit.worst <= jnp.maximum(jnp.sqrt(barrier.level), tolerance))
+    centred &= step.decrement <= problem.tree.horizon * jnp.maximum(1e3 * barrier.mu, tolerance * barrier.unit)
+    lower = barrier.level * jnp.minimum(jnp.where(full > 0.9, jnp.sqrt(barrier.level), 1), 0.1)
+    return jnp.where(centred, jnp.clip(lower, final_level(tolerance), barrier.level), barrier.level)
 
 
 def _is_negligible(problem: TreeNLP, step: Step, barrier: Barrier, tolerance: float) -> Bool[Array, ""]:
     """Whether a Newton step is so short that what is left after it is within the tolerance."""
     fall = step.decrement * (1 + step.damping) / barrier.unit  # damping shortens a step without the goal being near
-    longest = jnp.max(jnp.max(jnp.abs(step.change.u), axis=0) / problem.u_size)
-    short = (longest <= 100 * tolerance) & (fall <= 100 * tolerance) & (step.damping == 0)
-    return short | (fall <= 1e-4 * tolerance)
+    short = (_longest(step.change.u, problem.u_size) <= 100 * tolerance) & (fall <= 100 * tolerance)
+    return (short & (step.damping == 0)) | (fall <= 1e-4 * tolerance)
+
+
+def _longest(change: Float[Array, "edges n"], size: Float[Array, "n"]) -> Float[Array, ""]:
+    return jnp.max(jnp.max(jnp.abs(change), axis=0) / size)

@@ -23,6 +23,7 @@ class Merit(NamedTuple):
     logs: Float[Array, ""]
     infeasibility: Float[Array, ""]  # the sum of the scaled residuals of the equations
     worst: Float[Array, ""]  # the largest of them
+    defect: Float[Array, ""]  # the largest of the transitions'
     debt: Float[Array, ""]  # what removing them would add to the cost, to first order
     accurate: Bool[Array, ""]
 
@@ -43,6 +44,7 @@ def edge_merit(
         logs=share * jnp.sum(jnp.log(slack * excess)),
         infeasibility=share * jnp.sum(errors),
         worst=jnp.max(errors),
+        defect=jnp.max(errors[: len(defect)]),
         debt=point.costate @ defect + multipliers(problem, point.rows, share) @ residual,
         accurate=reached[1],
     )
@@ -50,7 +52,7 @@ def edge_merit(
 
 def total(parts: Merit) -> Merit:
     cost, logs, infeasibility, debt = map(jnp.sum, (parts.cost, parts.logs, parts.infeasibility, parts.debt))
-    return Merit(cost, logs, infeasibility, jnp.max(parts.worst), debt, jnp.all(parts.accurate))
+    return Merit(cost, logs, infeasibility, jnp.max(parts.worst), jnp.max(parts.defect), debt, jnp.all(parts.accurate))
 
 
 def moved(problem: TreeNLP, iterate: Iterate, change: Iterate, primal: Array, dual: Array) -> Iterate:
@@ -65,9 +67,19 @@ def empty_filter(like: Array) -> Float[Array, "remembered 2"]:
 
 
 def search(
-    problem: TreeNLP, iterate: Iterate, merit: Merit, step: Step, barrier: Barrier, seen: Array, ceiling: Array
+    problem: TreeNLP,
+    iterate: Iterate,
+    merit: Merit,
+    step: Step,
+    barrier: Barrier,
+    seen: Array,
+    ceiling: Array,
+    bold: Array,
 ) -> tuple[Float[Array, ""], Merit, Float[Array, "remembered 2"]]:
-    """The length to take, which is zero if none will do, the merit there, and the new filter."""
+    """The length to take, which is zero if none will do, the merit there, and the new filter.
+
+    A `bold` step is taken whole or not at all, and needs only to stay finite and below the `ceiling` of infeasibility.
+    """
     tree, eps = problem.tree, rounding(problem.root)
     value, error = merit.value(barrier), merit.infeasibility
     noise = 100 * eps * (jnp.abs(value) + tree.horizon * barrier.unit)
@@ -96,11 +108,11 @@ def search(
         descends = jnp.minimum(new_value, corrected) <= value + _ARMIJO * length * step.slope + noise
         improves = (new_error < corner[0]) | (jnp.minimum(new_value, corrected) <= corner[1] + noise)
         is_new = jnp.all((new_error < seen[:, 0]) | (new_value <= seen[:, 1] + noise))
-        good = (jnp.where(aims_at_cost(length), descends, improves) & is_new) | negligible
+        good = (jnp.where(aims_at_cost(length), descends, improves) & is_new) | negligible | bold
         return length, trial, good & jnp.isfinite(new_value) & (new_error <= ceiling)
 
     length, trial, accepted = jax.lax.while_loop(
-        lambda carry: step.usable & ~carry[2] & (carry[0] > _SHORTEST * step.primal),
+        lambda carry: step.usable & ~carry[2] & (carry[0] > jnp.where(bold, 1, _SHORTEST) * step.primal),
         attempt,
         (2 * step.primal, merit, jnp.array(False)),
     )

@@ -1,4 +1,8 @@
-"""The primal-dual Newton step. Each edge's rows are eliminated, which leaves a linear-quadratic problem on the tree."""
+"""The primal-dual Newton step. Each edge's rows are eliminated, which leaves a linear-quadratic problem on the tree.
+
+The step has three parts, of falling cost: `expand` differentiates the transitions, `newton_factors` factorizes, and
+`newton_step` solves for the residuals. The residuals are always exact, so the first two may be from an earlier iterate.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,8 +13,15 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmpc.numerics.linalg import symmetrize
 from jaxmpc.numerics.nlp.problem import Barrier, Expansion, Iterate, Rows, TreeNLP, rounding
-from jaxmpc.numerics.nlp.riccati import Direction, Linear, Quadratic, factorize, substitute
+from jaxmpc.numerics.nlp.riccati import Direction, Factors, Linear, Quadratic, factorize, substitute
 from jaxmpc.numerics.nlp.rows import centres, change, compliances, marginal_prices, multipliers
+
+
+class Pulled(NamedTuple):
+    """The transitions, and the gradients of their products with the costates."""
+
+    value: Float[Array, "edges x"]
+    gradient: Float[Array, "edges x+u"]
 
 
 class Local(NamedTuple):
@@ -19,14 +30,6 @@ class Local(NamedTuple):
     gradient: Float[Array, "*edges n"]
     rows: Float[Array, "*edges m"]
     jacobian: Float[Array, "*edges m n"]
-
-
-class Linearization(NamedTuple):
-    quadratic: Quadratic
-    linear: Linear
-    leave: Local
-    arrive: Local
-    stiffness: Float[Array, "edges rows"]  # D
 
 
 class Step(NamedTuple):
@@ -39,45 +42,83 @@ class Step(NamedTuple):
     usable: Bool[Array, ""]
 
 
-def linearize(problem: TreeNLP, iterate: Iterate, barrier: Barrier, expand: Callable[..., Expansion]) -> Linearization:
-    n = len(problem.root)
-    # Bounds D, which would otherwise drown the rest of the Hessian in rounding. It does not move the solution.
+def expand(problem: TreeNLP, iterate: Iterate, function: Callable[..., Expansion]) -> tuple[Expansion, Pulled]:
+    def on_edge(inputs: tuple[Any, ...]) -> tuple[Expansion, Pulled]:
+        found = function(*inputs)
+        return found._replace(hessian=symmetrize(found.hessian)), Pulled(found.value, inputs[2] @ found.jacobian)
+
+    return jax.lax.map(on_edge, _transitions(problem, iterate))
+
+
+def pull_back(problem: TreeNLP, iterate: Iterate) -> Pulled:
+    """By reverse mode, at the cost of about two columns of a Jacobian."""
+
+    def on_edge(inputs: tuple[Any, ...]) -> Pulled:
+        start, u, costate, edge = inputs
+        value, pull = jax.vjp(lambda x, u: problem.transition(x, u, edge)[0], start, u)
+        return Pulled(value, jnp.concatenate(pull(costate)))
+
+    return jax.lax.map(on_edge, _transitions(problem, iterate))
+
+
+def row_stiffness(problem: TreeNLP, rows: Rows, barrier: Barrier) -> Float[Array, "edges rows"]:
+    """D. Its bound keeps it from drowning the rest of the Hessian in rounding, and does not move the solution."""
     give = rounding(problem.root) ** 0.58 / barrier.unit
 
-    def on_edge(inputs: tuple[Array, Iterate, Any, Array]) -> Linearization:
-        start, (end, u, costate, limits), edge, share = inputs
-        force, (slack, excess) = multipliers(problem, limits, share), centres(problem, limits, share, barrier.mu)
-        stiffness, offset = 1 / sum(compliances(problem, limits, share), give / share), slack - excess
+    def on_edge(inputs: tuple[Rows, Array]) -> Array:
+        return 1 / sum(compliances(problem, *inputs), give / inputs[1])
 
-        def condense(function: Callable[[Array], Any], z: Array, first: int) -> tuple[Local, Array, Array]:
-            def lagrangian(z: Array) -> tuple[Array, tuple[Array, Array]]:
+    return jax.lax.map(on_edge, (rows, problem.tree.share))
+
+
+def newton_factors(
+    problem: TreeNLP, iterate: Iterate, barrier: Barrier, expansion: Expansion, stiffness: Array, damping: Array
+) -> Factors:
+    """`damping` is added to the inputs' curvature, in units of the barrier and of their sizes."""
+
+    def quadratic(inputs: tuple[Any, ...]) -> Quadratic:
+        (start, point, edge, share), curvature, stiffness = inputs
+        force, hessians = multipliers(problem, point.rows, share), []
+        for function, z, own in _ends(problem, start, point, edge):
+
+            def lagrangian(z: Array, function: Any = function, own: slice = own) -> tuple[Array, Array]:
                 cost, rows = function(z)
-                return cost + force[first : first + len(rows)] @ rows, (cost, rows)
+                return cost + force[own] @ rows, rows
 
-            hessian, (gradient, jacobian) = jax.jacfwd(jax.grad(lagrangian, has_aux=True))(z)
-            rows = function(z)[1]
-            own = slice(first, first + len(rows))
-            return (
-                Local(gradient, rows, jacobian),
-                symmetrize(hessian + jacobian.T @ (stiffness[own, None] * jacobian)),
-                gradient + jacobian.T @ (force[own] + stiffness[own] * (rows + offset[own])),
-            )
+            hessian, slopes = jax.jacfwd(jax.grad(lagrangian, has_aux=True))(z)
+            hessians.append(symmetrize(hessian + slopes.T @ (stiffness[own, None] * slopes)))
+        return Quadratic(hessians[0] + curvature, hessians[1])
 
-        leave, hessian, gradient = condense(lambda v: problem.leave(v[:n], v[n:], edge), jnp.append(start, u), 0)
-        arrive, end_hessian, end_gradient = condense(lambda x: problem.arrive(x, edge), end, len(leave.rows))
-        reached, jacobian, curvature = expand(start, u, costate, edge)
-        quadratic = Quadratic(jacobian, symmetrize(hessian + curvature), end_hessian)
-        return Linearization(quadratic, Linear(reached - end, gradient, end_gradient), leave, arrive, stiffness)
+    edges = (_points(problem, iterate), expansion.hessian, stiffness)
+    return factorize(problem.tree, quadratic, expansion.jacobian, edges, barrier.unit / problem.u_size**2, damping)
 
+
+def first_order(problem: TreeNLP, start: Array, point: Iterate, edge: Any) -> tuple[Local, Local]:
+    """Of `leave` and of `arrive`."""
+    leave, arrive = (
+        Local(jax.grad(lambda z, f=f: f(z)[0])(z), f(z)[1], jax.jacfwd(lambda z, f=f: f(z)[1])(z))
+        for f, z, _ in _ends(problem, start, point, edge)
+    )
+    return leave, arrive
+
+
+def newton_step(
+    problem: TreeNLP, iterate: Iterate, barrier: Barrier, pulled: Pulled, stiffness: Array, factors: Factors
+) -> Step:
     tree = problem.tree
-    return jax.lax.map(on_edge, (tree.origins(problem.root, iterate.x), iterate, problem.edges, tree.share))
 
+    def residuals(inputs: tuple[Any, ...]) -> tuple[Linear, Local, Local]:
+        (start, point, edge, share), pulled, stiffness = inputs
+        leave, arrive = first_order(problem, start, point, edge)
+        slack, excess = centres(problem, point.rows, share, barrier.mu)
+        force = multipliers(problem, point.rows, share)
+        force += stiffness * (jnp.concatenate([leave.rows, arrive.rows]) + slack - excess)
+        gradient = leave.gradient + force[: len(leave.rows)] @ leave.jacobian + pulled.gradient
+        end_gradient = arrive.gradient + force[len(leave.rows) :] @ arrive.jacobian - point.costate
+        return Linear(pulled.value - point.x, gradient, end_gradient), leave, arrive
 
-def newton_step(problem: TreeNLP, iterate: Iterate, barrier: Barrier, least: Array, last: Array) -> Step:
-    """`least` and `last` are dampings, as in `factorize`."""
-    tree, model = problem.tree, linearize(problem, iterate, barrier, problem.expand)
-    factors = factorize(tree, model.quadratic, barrier.unit / problem.u_size**2, least, last)
-    direction = substitute(tree, model.quadratic.jacobian, factors, model.linear)
+    linear, leave, arrive = jax.lax.map(residuals, (_points(problem, iterate), pulled, stiffness))
+    direction = substitute(tree, factors, linear)
 
     def on_edge(carry: tuple[Array, ...], inputs: tuple[Any, ...]) -> tuple[tuple[Array, ...], Rows]:
         (primal, dual, slope), (v, dx, leave, arrive, stiffness, rows, share) = carry, inputs
@@ -88,27 +129,44 @@ def newton_step(problem: TreeNLP, iterate: Iterate, barrier: Barrier, least: Arr
         d_slack, d_excess, d_force, d_reserve = step
         slope += leave.gradient @ v + arrive.gradient @ dx + prices[0] @ d_slack + prices[1] @ d_excess
         slope -= mu * jnp.sum(d_slack / slack + d_excess / excess)
-        primal = jnp.maximum(primal, jnp.max(jnp.maximum(-d_slack / slack, -d_excess / excess), initial=0))
-        dual = jnp.maximum(dual, jnp.max(jnp.maximum(-d_force / force, -d_reserve / reserve), initial=0))
+        primal = jnp.maximum(primal, jnp.max(-jnp.minimum(d_slack / slack, d_excess / excess), initial=0))
+        dual = jnp.maximum(dual, jnp.max(-jnp.minimum(d_force / force, d_reserve / reserve), initial=0))
         return (primal, dual, slope), step
 
     zero = jnp.zeros_like(barrier.level)
-    per_edge = (departures(problem, direction), direction.x, *model[2:], iterate.rows, tree.share)
+    per_edge = (departures(problem, direction), direction.x, leave, arrive, stiffness, iterate.rows, tree.share)
     (primal, dual, slope), rows = jax.lax.scan(on_edge, (zero, zero, zero), per_edge)
     if problem.quadratic_price is not None:
         primal = dual = jnp.maximum(primal, dual)
     fraction = 1 - jnp.clip(barrier.level, rounding(zero) ** 0.5, 0.01)  # of the way to the boundary
     return Step(
-        change=Iterate(direction.x, direction.u, direction.costate - iterate.costate, rows),
+        change=Iterate(direction.x, direction.u, direction.costate, rows),
         primal=fraction / jnp.maximum(primal, fraction),
         dual=fraction / jnp.maximum(dual, fraction),
         slope=slope,
         decrement=jnp.sum(direction.whitened[sorted(set(tree.eldest.tolist())), :] ** 2),
         damping=factors.damping,
-        usable=factors.convex & jnp.isfinite(slope),
+        usable=jnp.isfinite(slope),
     )
 
 
 def departures(problem: TreeNLP, direction: Direction) -> Float[Array, "edges x+u"]:
     """(δx, δu) at the start of each edge."""
     return jnp.hstack([problem.tree.origins(jnp.zeros_like(problem.root), direction.x), direction.u])
+
+
+def _transitions(problem: TreeNLP, iterate: Iterate) -> tuple[Any, ...]:
+    return problem.tree.origins(problem.root, iterate.x), iterate.u, iterate.costate, problem.edges
+
+
+def _points(problem: TreeNLP, iterate: Iterate) -> tuple[Any, ...]:
+    return problem.tree.origins(problem.root, iterate.x), iterate, problem.edges, problem.tree.share
+
+
+def _ends(problem: TreeNLP, start: Array, point: Iterate, edge: Any) -> list[tuple[Any, Array, slice]]:
+    """`leave` and `arrive` as functions of one vector, each with that vector and the place of its rows."""
+    n, count = len(start), len(jax.eval_shape(problem.leave, start, point.u, edge)[1])
+    return [
+        (lambda v: problem.leave(v[:n], v[n:], edge), jnp.append(start, point.u), slice(count)),
+        (lambda x: problem.arrive(x, edge), point.x, slice(count, None)),
+    ]

@@ -4,23 +4,22 @@ minimize    Σ  ½ vᵀ H v + gᵀ v + ½ δx⁺ᵀ H⁺ δx⁺ + g⁺ᵀ δx⁺
 subject to  δx⁺ = F v + defect,  δx = 0 at the root.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxmpc.numerics.linalg import diagonal, diagonal_matrix, symmetrize, whitener
 from jaxmpc.numerics.nlp.problem import rounding
 from jaxmpc.numerics.nlp.tree import Tree
 
-_LEAST_DAMPING, _MOST_DAMPING = 1e-10, 1e16
+_LEAST_DAMPING, MOST_DAMPING = 1e-10, 1e16
 
 
 class Quadratic(NamedTuple):
-    jacobian: Float[Array, "edges x x+u"]  # F
-    hessian: Float[Array, "edges x+u x+u"]  # H
-    end_hessian: Float[Array, "edges x x"]  # H⁺
+    hessian: Float[Array, "x+u x+u"]  # H
+    end_hessian: Float[Array, "x x"]  # H⁺
 
 
 class Linear(NamedTuple):
@@ -32,6 +31,7 @@ class Linear(NamedTuple):
 class Factors(NamedTuple):
     """Q is the Hessian of the cost to go from the start of an edge, summed over the edges that start there."""
 
+    jacobian: Float[Array, "edges x x+u"]  # F
     value: Float[Array, "edges x x"]  # P, the Hessian of the least cost to go from the end
     whitener: Float[Array, "edges u u"]  # W, with WᵀW = Qᵤᵤ⁻¹
     coupling: Float[Array, "edges u x"]  # W Qᵤₓ
@@ -46,42 +46,42 @@ class Direction(NamedTuple):
     whitened: Float[Array, "edges u"]  # W qᵤ, whose squares add up to twice the fall in cost
 
 
-def factorize(tree: Tree, quadratic: Quadratic, metric: Float[Array, "u"], least: Array, last: Array) -> Factors:
-    """Factors for H + damping · metric on the inputs, with about the least damping from `least` on that is convex.
+def factorize(
+    tree: Tree, quadratic: Callable[[Any], Quadratic], jacobian: Array, edges: PyTree, metric: Array, damping: Array
+) -> Factors:
+    """Factors for H + damping · metric on the inputs. It is convex exactly when every Qᵤᵤ is positive definite.
 
-    The problem is convex exactly when every Qᵤᵤ is positive definite. `last` is the damping that was last needed.
+    `quadratic(edge)` is called on the way, which is quicker than to store every H.
     """
-    edges, n, size = quadratic.jacobian.shape
+    count, n, size = jacobian.shape
     dtype, eps = metric.dtype, rounding(metric)
 
-    def send(value: Array, edge: tuple[Quadratic, Array]) -> tuple[Array, Array]:
-        (f, hessian, end_hessian), _ = edge
+    def send(value: Array, edge: tuple[Any, ...]) -> tuple[Array, Array]:
+        f, (hessian, end_hessian) = edge[1], quadratic(edge[0])
         value = symmetrize(value + end_hessian)
         return symmetrize(hessian + f.T @ (value @ f)), value
 
-    def attempt(carry: tuple[Factors, Array]) -> tuple[Factors, Array]:
-        damping = carry[1]
+    def receive(q: Array, edge: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array]]:
+        # An input that changes nothing has no curvature at all, and must not count as a failure.
+        floor = 32 * (size - n) * eps * jnp.abs(diagonal(q[n:, n:])) + (damping + eps) * edge[2] * metric
+        w = whitener(q[n:, n:] + diagonal_matrix(floor))
+        coupling = w @ q[n:, :n]
+        return symmetrize(q[:n, :n] - coupling.T @ coupling), (w, coupling)
 
-        def receive(q: Array, edge: tuple[Quadratic, Array]) -> tuple[Array, tuple[Array, Array]]:
-            # An input that changes nothing has no curvature at all, and must not count as a failure.
-            floor = 32 * (size - n) * eps * jnp.abs(diagonal(q[n:, n:])) + (damping + eps) * edge[1] * metric
-            w = whitener(q[n:, n:] + diagonal_matrix(floor))
-            coupling = w @ q[n:, :n]
-            return symmetrize(q[:n, :n] - coupling.T @ coupling), (w, coupling)
-
-        zeros = (jnp.zeros((n, n), dtype), jnp.zeros((size, size), dtype))
-        value, (w, coupling) = tree.up(send, receive, zeros, (quadratic, tree.share))
-        convex = jnp.all(w.reshape(edges, -1)[:, :: size - n + 1] > 0)
-        again = jnp.where(last > 0, jnp.maximum(last / 4, _LEAST_DAMPING), 1e-5)
-        return Factors(value, w, coupling, damping, convex), jnp.where(damping < again, again, 6 * damping)
-
-    shapes = ((edges, n, n), (edges, size - n, size - n), (edges, size - n, n), ())
-    nothing = Factors(*(jnp.zeros(shape, dtype) for shape in shapes), convex=jnp.array(False))
-    return jax.lax.while_loop(lambda c: ~c[0].convex & (c[1] < _MOST_DAMPING), attempt, (nothing, least))[0]
+    zeros = (jnp.zeros((n, n), dtype), jnp.zeros((size, size), dtype))
+    value, (w, coupling) = tree.up(send, receive, zeros, (edges, jacobian, tree.share))
+    return Factors(jacobian, value, w, coupling, damping, jnp.all(w.reshape(count, -1)[:, :: size - n + 1] > 0))
 
 
-def substitute(tree: Tree, jacobian: Float[Array, "edges x x+u"], factors: Factors, linear: Linear) -> Direction:
+def more_damping(damping: Array, last: Array) -> Float[Array, ""]:
+    """What to try if `damping` does not make the problem convex. `last` is the damping that was last needed."""
+    again = jnp.where(last > 0, jnp.maximum(last / 4, _LEAST_DAMPING), 1e-5)
+    return jnp.where(damping < again, again, 6 * damping)
+
+
+def substitute(tree: Tree, factors: Factors, linear: Linear) -> Direction:
     """The minimizer and its costates. Linear in `linear`, so that JAX can transpose it."""
+    jacobian = factors.jacobian
     _, n, size = jacobian.shape
     zeros = (jnp.zeros(n, jacobian.dtype), jnp.zeros(size, jacobian.dtype))
     matrices = (jacobian, factors.value, factors.whitener, factors.coupling)

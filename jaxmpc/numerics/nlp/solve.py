@@ -13,15 +13,15 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array
 
 from jaxmpc.compiler.programs import sealed
-from jaxmpc.numerics.nlp.interior_point import minimize
-from jaxmpc.numerics.nlp.newton import departures, linearize
+from jaxmpc.numerics.nlp.newton import departures, expand, first_order, newton_factors, row_stiffness
 from jaxmpc.numerics.nlp.problem import Expansion, Guess, Iterate, NLPSolution, Rows, TreeNLP
-from jaxmpc.numerics.nlp.riccati import Linear, factorize, substitute
+from jaxmpc.numerics.nlp.restarts import minimize
+from jaxmpc.numerics.nlp.riccati import MOST_DAMPING, Factors, Linear, more_damping, substitute
 from jaxmpc.numerics.nlp.rows import compliances
 from jaxmpc.support.pytrees import with_fields
 
 _Options = tuple[float, int, bool]
-_MOST_DIRECTIONS = 12  # of a Hessian at once; more are taken in turn, which keeps the program short
+_MOST_DIRECTIONS = 8  # at once; more are taken in turn, which keeps the program short and in registers
 
 
 def solve_nlp(problem: TreeNLP, guess: Guess, tolerance: float, iterations: int, real_time: bool) -> NLPSolution:
@@ -44,15 +44,14 @@ def expand_exactly(function: Callable[[Array], Array], z: Array, costate: Array)
         value, pull = jax.vjp(function, z)
         return value, pull(costate)[0]
 
-    def along(direction: Array) -> tuple[Array, tuple[Array, Array]]:
-        (value, _), columns = jax.jvp(pulled_back, (z,), (direction,))
-        return value, columns
+    (value, _), (jacobian, hessian) = columns(pulled_back, z)
+    return Expansion(value, jacobian.T, hessian)
 
-    basis = jnp.eye(len(z), dtype=z.dtype)
-    value, (jacobian, hessian) = (
-        jax.vmap(along)(basis) if len(z) <= _MOST_DIRECTIONS else jax.lax.map(along, basis)  #
-    )
-    return Expansion(value[0], jacobian.T, hessian)
+
+def columns(function: Callable[[Array], Any], z: Array) -> tuple[Any, Any]:
+    """The function's results, and their derivatives by each element of z along a leading axis."""
+    (value, push), basis = jax.linearize(function, z), jnp.eye(len(z), dtype=z.dtype)
+    return value, jax.vmap(push)(basis) if len(z) <= _MOST_DIRECTIONS else jax.lax.map(push, basis)
 
 
 class _Explicit(eqx.Module):
@@ -82,11 +81,13 @@ def _solve_jvp(options: _Options, primals: tuple[TreeNLP, Guess], tangents: tupl
     problem, solution = primals[0], sealed(functools.partial(_solve, options), *primals)
     tree, n, iterate, barrier = problem.tree, len(problem.root), solution.iterate, solution.barrier
 
-    def expand(x: Array, u: Array, costate: Array, edge: Any) -> Expansion:
+    def exactly(x: Array, u: Array, costate: Array, edge: Any) -> Expansion:
         return expand_exactly(lambda v: problem.transition(v[:n], v[n:], edge)[0], jnp.append(x, u), costate)
 
-    model, zero = linearize(problem, iterate, barrier, expand), jnp.zeros_like(barrier.unit)
-    factors = factorize(tree, model.quadratic, barrier.unit / problem.u_size**2, zero, zero)
+    stiffness = row_stiffness(problem, iterate.rows, barrier)
+    factors = _convex_factors(problem, solution, expand(problem, iterate, exactly)[0], stiffness)
+    points = (tree.origins(problem.root, iterate.x), iterate, problem.edges)
+    leave, arrive = jax.lax.map(lambda inputs: first_order(problem, *inputs), points)
     leaves, structure = jax.tree.flatten(problem)
     changes = structure.flatten_up_to(tangents[0])
     moving = [k for k, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
@@ -98,22 +99,36 @@ def _solve_jvp(options: _Options, primals: tuple[TreeNLP, Guess], tangents: tupl
     d_linear, d_rows, *d_prices = jax.jvp(residuals, [leaves[k] for k in moving], [changes[k] for k in moving])[1]
     of_slack, of_excess = compliances(problem, iterate.rows, tree.share[:, None])
     d_rows += of_excess * d_prices[1] - of_slack * d_prices[0]
-    pushed, split = model.stiffness * d_rows, model.leave.rows.shape[1]
+    pushed, split = stiffness * d_rows, leave.rows.shape[1]
     linear = Linear(
         d_linear.defect,
-        d_linear.gradient + jnp.einsum("emn,em->en", model.leave.jacobian, pushed[:, :split]),
-        d_linear.end_gradient + jnp.einsum("emn,em->en", model.arrive.jacobian, pushed[:, split:]),
+        d_linear.gradient + jnp.einsum("emn,em->en", leave.jacobian, pushed[:, :split]),
+        d_linear.end_gradient + jnp.einsum("emn,em->en", arrive.jacobian, pushed[:, split:]),
     )
-    direction = substitute(tree, model.quadratic.jacobian, factors, linear)
-    leaving = jnp.einsum("emn,en->em", model.leave.jacobian, departures(problem, direction))
-    arriving = jnp.einsum("emn,en->em", model.arrive.jacobian, direction.x)
-    d_pull, (slack, excess, force, reserve) = pushed + model.stiffness * jnp.hstack([leaving, arriving]), iterate.rows
+    direction = substitute(tree, factors, linear)
+    leaving = jnp.einsum("emn,en->em", leave.jacobian, departures(problem, direction))
+    arriving = jnp.einsum("emn,en->em", arrive.jacobian, direction.x)
+    d_pull, (slack, excess, force, reserve) = pushed + stiffness * jnp.hstack([leaving, arriving]), iterate.rows
     d_slack, d_excess = -of_slack * (d_pull + d_prices[0]), of_excess * (d_pull - d_prices[1])
     rows = Rows(d_slack, d_excess, -force / slack * d_slack, -reserve / excess * d_excess)
     return solution, jax.tree.map(_no_change, solution)._replace(iterate=Iterate(*direction[:3], rows), force=d_pull)
 
 
 _solve.defjvp(_solve_jvp, symbolic_zeros=True)
+
+
+def _convex_factors(problem: TreeNLP, solution: NLPSolution, expansion: Expansion, stiffness: Array) -> Factors:
+    """Undamped at a strict minimum."""
+
+    def attempt(carry: tuple[Factors, Array]) -> tuple[Factors, Array]:
+        factors = newton_factors(problem, solution.iterate, solution.barrier, expansion, stiffness, carry[1])
+        return factors._replace(jacobian=None), more_damping(carry[1], zero)
+
+    (edges, n, size), zero = expansion.jacobian.shape, jnp.zeros_like(solution.barrier.unit)
+    shapes = ((edges, n, n), (edges, size - n, size - n), (edges, size - n, n), ())
+    nothing = Factors(None, *(jnp.zeros(shape, zero.dtype) for shape in shapes), convex=jnp.array(False))
+    factors = jax.lax.while_loop(lambda c: ~c[0].convex & (c[1] < MOST_DAMPING), attempt, (nothing, zero))[0]
+    return factors._replace(jacobian=expansion.jacobian)
 
 
 def _residuals(problem: TreeNLP, solution: NLPSolution) -> tuple[Linear, Array, Array, Array]:

@@ -9,9 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmpc.numerics.linalg import diagonal
+from jaxmpc.numerics.nlp.active_set import taking_sides
 from jaxmpc.numerics.nlp.line_search import Merit, edge_merit, total
 from jaxmpc.numerics.nlp.problem import HARD, Barrier, Guess, Iterate, TreeNLP
 from jaxmpc.numerics.nlp.rows import starting_rows
+from jaxmpc.support.pytrees import select
 
 _PUSH = 1e-2  # how far inside its limit a row starts
 _PENALTY_SHARE = 1e-2
@@ -44,12 +46,29 @@ def barrier_unit(problem: TreeNLP, size: Array, force: Float[Array, "edges rows"
     return jnp.maximum(size, _PENALTY_SHARE * jnp.max(jnp.where(problem.relative_price > HARD, 0, largest), initial=0))
 
 
+def shifted(problem: TreeNLP, guess: Guess, drift: Float[Array, "n"]) -> Guess:
+    """A chain's last solution, a sample later. `drift` is how its first input would now move the first n states.
+
+    Each edge takes its successor's values, up to one that is repeated. That is best done where the plan moves least:
+    mostly at the end, but not if the plan leaves a steady state there, and at once if the loop has settled.
+    """
+    root, x, size = jax.lax.stop_gradient((problem.root[: len(drift)], guess.x[:, : len(drift)], problem.x_size))
+    gaps = jnp.vstack([root - x[0], root + drift - x[0], x[1:] - x[:-1]]) / size[: len(drift)]
+    surprise, gaps = jnp.split(jnp.sum(jnp.abs(gaps), axis=1), [1])
+    edges = np.arange(len(x), dtype=np.int32)
+    gaps += jnp.where(edges > 0, surprise, 0) + jnp.where(edges < len(x) - 1, 1e-3 * jnp.max(gaps), 0)
+    moves = (edges < jnp.argmin(gaps))[:, None]
+    x, u, costate, force = (jnp.where(moves, jnp.vstack([part[1:], part[-1:]]), part) for part in guess[:4])
+    return Guess(x, u, costate, force, guess.barrier)
+
+
 def first_iterate(
-    problem: TreeNLP, guess: Guess, size: Array, warm: Array, simulated: Array, penalized: Array
+    problem: TreeNLP, guess: Guess, size: Array, bold: Array, warm: Array, simulated: Array, penalized: Array
 ) -> tuple[Iterate, Merit, Barrier]:
     """The barrier starts at `guess.barrier` or above. The problem's `price` includes the relative one.
 
     Args:
+        bold: Put each row clearly on one side of its limit.
         warm: Keep the multipliers of the guess.
         simulated: Replace its states, or some of them, by those that its inputs lead to.
         penalized: Pay for the rows that are broken. Otherwise they start with a residual, as they may yet be met.
@@ -77,7 +96,8 @@ def first_iterate(
 
     def complete(inputs: tuple[Any, ...]) -> tuple[Iterate, Merit]:
         (x, u, reached, (cost, rows)), costate, force, share = inputs
-        limits = starting_rows(problem, rows, jnp.where(warm, force, 0), share, barrier.mu, push, penalized)
+        sides = select(bold, taking_sides(problem, rows, force, share, barrier), (rows, jnp.where(warm, force, 0)))
+        limits = starting_rows(problem, *sides, share, barrier.mu, push, penalized)
         point = Iterate(x, u, jnp.where(warm, costate, 0), limits)
         return point, edge_merit(problem, point, (reached, jnp.array(True)), (cost, rows), share)
 

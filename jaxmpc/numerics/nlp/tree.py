@@ -79,7 +79,7 @@ class Tree:
 
         def visit(carry: tuple[Array, list[Array]], inputs: tuple[Any, ...]) -> tuple[Any, Any]:
             (value, forks), (stage, rank, edge) = carry, inputs
-            total, sent = send(jnp.where(stage == self.horizon - 1, 0, value), edge)
+            total, sent = send(jnp.where(stage == self.horizon - 1, 0, value) if self.forks else value, edge)
             for level, so_far in enumerate(forks):
                 total += jnp.where((stage == level) & (rank < self.branches - 1), so_far, 0)
             forks = [jnp.where(stage == level, total, so_far) for level, so_far in enumerate(forks)]

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 
 from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel, Estimate, require_single
-from jaxmpc.numerics.nlp import Guess, node_count, solve_nlp
+from jaxmpc.numerics.nlp import Guess, node_count, shifted, solve_nlp
 from jaxmpc.planners.base import DEFAULT_VIOLATION_PRICE, Plan, Request, move_offsets
 from jaxmpc.planners.tree.branches import moved_branches
 from jaxmpc.planners.tree.functions import CONSTRAINTS, COSTS, Function, read_function, setpoints_read
@@ -39,6 +39,8 @@ class AbstractTreeMPC(AbstractTreeProblem):
         nlp = program.nlp()
         # The state has the forces in the signals' own units, as a row's size changes from sample to sample.
         guess = state._replace(force=state.force[:, : len(nlp.price)] * program.row_sizes)
+        if not (self.tree.forks or self.holds_inputs):  # forks and held inputs stay where they are in the horizon
+            guess = shifted(nlp, guess, program.drift)
         solution = solve_nlp(nlp, guess, self.tolerance, self.max_iterations, self.real_time)
         guess = jax.lax.stop_gradient(solution.guess)
         force = jnp.hstack([guess.force / program.row_sizes, state.force[:, len(nlp.price) :]])

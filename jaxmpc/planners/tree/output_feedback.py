@@ -21,7 +21,7 @@ from jaxmpc.models.integration import AbstractStepper, RightHandSide, Sensitivit
 from jaxmpc.models.settings import setting
 from jaxmpc.models.signals import Names, PerSignal
 from jaxmpc.numerics.linalg import cholesky, diagonal, diagonal_matrix
-from jaxmpc.numerics.nlp import Expansion
+from jaxmpc.numerics.nlp import Expansion, columns
 from jaxmpc.planners.tree.base import AbstractTreeMPC
 from jaxmpc.planners.tree.problem import Edge
 from jaxmpc.support.pytrees import with_fields
@@ -95,6 +95,10 @@ class OutputFeedbackMPC(AbstractTreeMPC):
         n = len(self.model.states)
         return n + n * (n + 1) // 2
 
+    @property
+    def is_reversible(self) -> bool:
+        return False
+
     def uncertainty(self, estimate: Estimate) -> Float[Array, "x"]:
         return jnp.sqrt(diagonal(self.filter.noise_cov() + (0 if estimate.cov is None else estimate.cov)))
 
@@ -113,14 +117,13 @@ class OutputFeedbackMPC(AbstractTreeMPC):
         which would cost ten times as much and matters little."""
         n, model = len(self.model.states), _to_first_order(self.model_on(edge))
 
-        def advance(v: Array) -> tuple[Array, Array]:
-            reached = self._filtered(model, v[: len(belief)], v[len(belief) :], edge, estimate, size).x
-            return reached, reached
+        def advance(v: Array) -> Array:
+            return self._filtered(model, v[: len(belief)], v[len(belief) :], edge, estimate, size).x
 
-        jacobian, value = jax.jacfwd(advance, has_aux=True)(jnp.append(belief, u))
+        value, jacobian = columns(advance, jnp.append(belief, u))
         hessian = super().expand_belief(belief[:n], u, costate[:n], edge, estimate, size).hessian
-        read = np.delete(np.eye(jacobian.shape[1], dtype=u.dtype), slice(n, len(belief)), axis=0)
-        return Expansion(value, jacobian, jnp.matmul(read.T, hessian) @ read)
+        places = np.r_[:n, np.full(len(belief) - n, len(hessian)), n : len(hessian)]  # the covariance's are zeros
+        return Expansion(value, jacobian.T, jnp.pad(hessian, (0, 1))[np.ix_(places, places)])
 
     def margin(self, signal: Callable[[Array], Array], belief: Array) -> Array:
         x, factor = self._unpack(belief)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from jaxmpc.models import signals
 from jaxmpc.models.augmented import AugmentedModel
 from jaxmpc.models.base import AbstractModel, Estimate
-from jaxmpc.models.integration import Transition
+from jaxmpc.models.integration import Discrete, FixedStep, Transition
 from jaxmpc.models.settings import setting
 from jaxmpc.models.signals import Names
 from jaxmpc.numerics.nlp import Expansion, Tree, expand_exactly, scenario_tree
@@ -101,6 +101,11 @@ class AbstractTreeProblem(AbstractPlanner):
     def belief_size(self) -> int:
         """How many numbers describe the process at a node."""
         return len(self.model.states)
+
+    @property
+    def is_reversible(self) -> bool:
+        """Whether reverse mode through `next_belief` is cheap."""
+        return isinstance(self.model.process.stepper, Discrete | FixedStep)
 
     @property
     def holds_inputs(self) -> bool:

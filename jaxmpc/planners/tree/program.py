@@ -28,7 +28,8 @@ class TreeProgram:
         self.planner, self.estimate, self.request = planner, estimate, request
         self.edges = planner.edges(request)
         fixed = jax.lax.stop_gradient((planner, estimate, request, self.edges))
-        self.sizes = jax.lax.stop_gradient(find_sizes(fixed[0], situation(*fixed)))
+        present = situation(*fixed)
+        self.sizes, self.drift = jax.lax.stop_gradient((find_sizes(fixed[0], present), present.drift))
         belief, belief_size = planner.first_belief(estimate, self.sizes.x)
         self.n, self.root = len(belief), jnp.append(belief, request.u)
         self.x_size = jnp.append(belief_size, self.sizes.u)
@@ -52,6 +53,7 @@ class TreeProgram:
             leave=self._leave,
             arrive=self._arrive,
             expand=self._expand,
+            reversible=planner.is_reversible,
             edges=self.edges,
             root=self.root,
             price=self._joined(price),
@@ -130,10 +132,15 @@ class TreeProgram:
         n, point = self.n, self._start(node, u, edge)
         known = (edge, self.estimate, self.sizes.x)
         belief, jacobian, hessian = self.planner.expand_belief(point.belief, point.u, costate[:n], *known)
-        reads = jax.jacfwd(lambda v: jnp.append(v[:n], self._start(v[: len(node)], v[len(node) :], edge).u))
-        chain = reads(jnp.append(node, u))
-        jacobian = jnp.vstack([jacobian @ chain, chain[n:]])
-        return Expansion(jnp.append(belief, point.u), jacobian, chain.T @ hessian @ chain)
+
+        def spread(matrix: Array) -> Array:
+            """From columns for the belief and the input that acts, to those for the node and the input chosen."""
+            of_u, nothing = matrix[:, n:], jnp.zeros_like(matrix[:, n:])
+            free = edge.free > 0 if self.planner.holds_inputs else np.array(True)
+            return jnp.hstack([matrix[:, :n], jnp.where(free, nothing, of_u), jnp.where(free, of_u, nothing)])
+
+        jacobian = spread(jnp.vstack([jacobian, np.eye(n + len(u), dtype=u.dtype)[n:]]))
+        return Expansion(jnp.append(belief, point.u), jacobian, spread(spread(hessian).T).T)
 
     def _leave(self, node: Array, u: Array, edge: Edge) -> tuple[Array, Array]:
         planner, point = self.planner, self._start(node, u, edge)

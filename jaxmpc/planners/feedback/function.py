@@ -56,7 +56,9 @@ class FunctionLaw(AbstractFeedback):
 
         own, self.first, self.function = with_fewest(whole_places(params), attempt)
         self.param_arrays, self.fixed_params = split_params(own)
-        if taken := [name for name in self._arrays() if name in self._declared()]:
+        # A law may limit its own moves down, by a parameter of that name.
+        reserved = self._declared().keys() - ({"du_min"} if limits.get("du_min") is None else set())
+        if taken := [name for name in self._arrays() if name in reserved]:
             raise ValueError(f"`params` has {signals.listing(taken)}, which is the name of a limit; choose another.")
         for name, (_, leaf) in self._arrays().items():
             _checked(name, leaf, leaf)
@@ -80,7 +82,7 @@ class FunctionLaw(AbstractFeedback):
 
     def settings(self) -> dict[str, Setting]:
         own = {name: Setting("value", None, leaf) for name, (_, leaf) in self._arrays().items()}
-        return own | super().settings()
+        return own | super().settings() | own
 
     def replace(self, **values: Any) -> Self:
         """`params` are the law's, and not the model's."""

@@ -79,8 +79,11 @@ def test_branches_keep_their_ratios_or_else_their_distances():
 
 
 def test_a_function_controller_replaces_its_laws():
-    controller = jm.FunctionController(OLD, lambda s, now, p: (p["k"] * now.y + p["c"], s), {"k": 1.0, "c": 2.0})
-    assert controller.replace(params={"k": 3}).params == {"k": 3, "c": 2}
+    controller = jm.FunctionController(
+        OLD, lambda s, now, p: (p["k"] * now.y + p["du_min"], s), {"k": 1.0, "du_min": 2.0}
+    )
+    assert controller.replace(params={"k": 3}).params == {"k": 3, "du_min": 2}
+    assert controller.replace(du_min=5.0).settings()["du_min"].value == 5
 
 
 @pytest.mark.parametrize(

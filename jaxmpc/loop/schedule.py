@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxmpc.loop.scenario import Scenario
 from jaxmpc.models import signals
-from jaxmpc.planners.base import AbstractPlanner, Limits, no_limit, row
+from jaxmpc.planners.base import AbstractPlanner, Limits, no_limit, row, varies
 from jaxmpc.support.pytrees import is_traced, with_fields
 
 
@@ -33,7 +33,7 @@ def limits_ahead(planner: AbstractPlanner, scenario: Scenario) -> dict[str, Floa
         own, series = getattr(planner, name), jnp.broadcast_to(series, (scenario.steps, series.shape[1]))
         if scenario.previews("limits"):  # inputs are planned from this sample on, and the others from the next
             series = windows(series, np.arange(planner.horizon) + name.startswith(("x", "y")))
-        elif np.ndim(own) == 2:
+        elif varies(own):
             series = series[:, None]
         found[name] = _merged(name, series, own)
     return found

@@ -58,7 +58,7 @@ class Limits(NamedTuple):
     @property
     def inputs_vary(self) -> bool:
         """Whether a limit on the inputs or on their moves has rows."""
-        return any(limit is not None and limit.ndim == 2 for limit in (*self[:3], self.du_min))
+        return any(map(varies, (self.u_min, self.u_max, self.du_min, self.du_max)))
 
     @property
     def first(self) -> "Limits":
@@ -139,7 +139,7 @@ class AbstractPlanner(Configurable):
         names = self._describe(name)[1] or ()
         if not _has_rows(value := labels.by_name(value, name), names):
             vector = signals.per_signal(value, names, name, missing)
-            keeps_rows = np.ndim(getattr(self, name, None)) == 2  # so that nothing is compiled again
+            keeps_rows = varies(getattr(self, name, None))  # so that nothing is compiled again
             return vector[None][np.zeros(self.horizon, int)] if keeps_rows else vector
         table = signals.per_sample(value, names, name, missing, None)
         if len(table) > self.horizon:
@@ -164,14 +164,19 @@ def no_limit(name: str) -> float:
     return -np.inf if name.endswith("min") else np.inf
 
 
+def varies(limit: Any) -> bool:
+    """Whether a limit has a row for each sample."""
+    return limit is not None and limit.ndim == 2
+
+
 def row(limit: Any, sample: Any) -> Any:
     """A limit at one sample, whether it varies or not."""
-    return limit if limit is None or limit.ndim < 2 else limit[sample]
+    return limit[sample] if varies(limit) else limit
 
 
 def extreme(reduce: Callable[..., Array], limit: Any) -> Any:
     """The `jnp.min` or `jnp.max` of a limit over its samples, if it varies."""
-    return limit if limit is None or limit.ndim < 2 else reduce(limit, axis=0)
+    return reduce(limit, axis=0) if varies(limit) else limit
 
 
 def _has_rows(value: Any, names: signals.Names) -> bool:
@@ -225,12 +230,12 @@ def move_bounds(limits: Limits, offsets: tuple[int, ...], last: Float[Array, "u"
 def _varying_bounds(limits: Limits, offsets: tuple[int, ...], last: Float[Array, "u"]) -> tuple[Array, ...]:
     lower, upper, down, up = jnp.broadcast_arrays(*both_bounds(limits.u_min, limits.u_max, last), *limits.rates(last))
 
-    def hold(block: tuple[Array, Array], sample: tuple[Array, ...]) -> tuple[Any, Any]:
+    def hold(block: tuple[Array, Array], sample: tuple[Any, ...]) -> tuple[Any, Any]:
         begins, *own = sample
         lower, upper = (jnp.where(begins, bound, clip(bound, *block)) for bound in own)
         return (lower, upper), (lower, upper)
 
-    def move(reach: tuple[Array, Array], bounds: tuple[Array, ...]) -> tuple[Any, Any]:
+    def move(reach: tuple[Array, Array], bounds: tuple[Array, Array, Array, Array]) -> tuple[Any, Any]:
         down, up = _widened(*bounds, *reach)
         return (clip(reach[0] + down, *bounds[2:]), clip(reach[1] + up, *bounds[2:])), (down, up)
 

@@ -17,7 +17,7 @@ from jaxmpc.models.integration import Discrete, FixedStep, Transition
 from jaxmpc.models.settings import setting
 from jaxmpc.models.signals import Names
 from jaxmpc.numerics.nlp import Expansion, Tree, expand_exactly, scenario_tree
-from jaxmpc.planners.base import AbstractPlanner, Limits, Request, move_bounds
+from jaxmpc.planners.base import AbstractPlanner, Limits, Request, move_bounds, varies
 from jaxmpc.planners.tracking.terminal import CostToGo
 from jaxmpc.planners.tree.branches import Branches
 from jaxmpc.planners.tree.functions import CONSTRAINTS, COSTS, Arguments, UserFunction
@@ -171,7 +171,7 @@ class AbstractTreeProblem(AbstractPlanner):
         )
 
     def _varying_limits(self, last: Float[Array, "u"]) -> Limits:
-        limits = Limits(*(limit if np.ndim(limit) == 2 else None for limit in self.limits))
+        limits = Limits(*(limit if varies(limit) else None for limit in self.limits))
         if not limits.inputs_vary:
             return limits
         move = np.searchsorted(self.offsets, np.arange(self.horizon), side="right") - 1

@@ -46,7 +46,7 @@ class TreeProgram:
         priced = [prices(planner, group) for group in groups]
         price, relative, quadratic = ([each[k] for each in priced] for k in range(3))
         equal, (u_cold, x_cold) = tuple(g.equal for g in groups for _ in range(len(g.size))), self._cold_start()
-        u_range = both_bounds(planner.u_min, planner.u_max, self.request.u)
+        limits = self.edges.limits if planner.limits.inputs_vary else planner.limits
         return TreeNLP(
             tree=planner.tree,
             transition=self._transition,
@@ -62,7 +62,7 @@ class TreeProgram:
             equal=equal if any(equal) else None,
             x_size=self.x_size,
             u_size=self.sizes.u,
-            u_range=u_range if self.edges.limits.u_min is None else self.edges.limits[:2],
+            u_range=both_bounds(limits.u_min, limits.u_max, self.request.u),
             u_cold=u_cold,
             x_cold=x_cold,
             simulate_start=self.n > len(planner.model.states),

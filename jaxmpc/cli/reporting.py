@@ -75,7 +75,7 @@ def _ranges(params: Mapping[str, np.ndarray]) -> dict[str, tuple[float, float]]:
 
 
 def _weighted_error(run: Run) -> Array:
-    return run.labels.dt * jnp.sum(run.output_weight / run.y_scale * jnp.abs(run.y - run.setpoint))
+    return run.labels.dt * jnp.sum(run.output_weight / run.y_scale * jnp.abs(run.error))
 
 
 def _origin(arguments: argparse.Namespace) -> dict[str, str]:

@@ -30,18 +30,18 @@ def plot_run(run: Run, estimates: bool) -> "Figure":
         ax.plot(t, run.y[:, k], color=colour(0), label="plant")
         if run.output_weight[k] > 0:
             stairs(ax, t, run.setpoint[:, k], labels.dt, color="black", linestyle="--", linewidth=1, label="setpoint")
-        draw_limits(ax, k, limits.y_min, limits.y_max)
+        draw_limits(ax, k, limits.y_min, limits.y_max, t=t)
         if name in labels.states:
-            draw_limits(ax, labels.states.index(name), limits.x_min, limits.x_max)
+            draw_limits(ax, labels.states.index(name), limits.x_min, limits.x_max, t=t)
         ax.set_ylabel(plain(labels.axis(name)))
     for k, (name, ax) in enumerate(zip(labels.inputs, axes[len(labels.outputs) :, 0], strict=False)):
         stairs(ax, t, run.u[:, k], labels.dt, color=colour(2), label="input")
-        draw_limits(ax, k, limits.u_min, limits.u_max)
+        draw_limits(ax, k, limits.u_min, limits.u_max, t=t, held_for=labels.dt)
         ax.set_ylabel(plain(labels.axis(name)))
     for k, (name, ax) in enumerate(zip(labels.estimates if estimates else (), axes[:, -1], strict=False)):
         if name in labels.states:
             ax.plot(t, run.x[:, labels.states.index(name)], color=colour(0), label="plant")
-            draw_limits(ax, labels.states.index(name), limits.x_min, limits.x_max)
+            draw_limits(ax, labels.states.index(name), limits.x_min, limits.x_max, t=t)
         ax.plot(t, run.estimate[:, k], color=colour(1), linestyle="--", label="estimate")
         ax.set_ylabel(plain(labels.axis(name)))
 

@@ -89,7 +89,7 @@ def _signals(runs: Mapping[str, Run]) -> list[str]:
         if lacking := [name for name in labels.outputs + labels.inputs if name not in own]:
             raise ValueError(f"{title!r} has no signal {lacking[0]!r}; compare studies of one process.")
         limits = [np.isfinite(limit) for limit in (run.limits.x_min, run.limits.x_max) if limit is not None]
-        limited += [name for k, name in enumerate(run.labels.states) if any(finite[k] for finite in limits)]
+        limited += [name for k, name in enumerate(run.labels.states) if any(finite[..., k].any() for finite in limits)]
     limited = [name for name in limited if all(name in run.labels.states for run in runs.values())]
     return list(dict.fromkeys([*labels.outputs, *limited, *labels.inputs]))
 
@@ -132,11 +132,11 @@ def _draw_targets(ax: "Axes", first: Run, name: str) -> None:
         k = labels.outputs.index(name)
         if first.output_weight[k] > 0:
             stairs(ax, t, first.setpoint[:, k], labels.dt, color="black", linestyle="--", linewidth=1, label="setpoint")
-        draw_limits(ax, k, limits.y_min, limits.y_max)
+        draw_limits(ax, k, limits.y_min, limits.y_max, t=t)
     if name in labels.states:
-        draw_limits(ax, labels.states.index(name), limits.x_min, limits.x_max)
+        draw_limits(ax, labels.states.index(name), limits.x_min, limits.x_max, t=t)
     if name in labels.inputs:
-        draw_limits(ax, labels.inputs.index(name), limits.u_min, limits.u_max)
+        draw_limits(ax, labels.inputs.index(name), limits.u_min, limits.u_max, t=t, held_for=labels.dt)
 
 
 def _draw_histograms(ax: "Axes", samples: Sequence[np.ndarray]) -> None:

@@ -41,10 +41,17 @@ def stairs(ax: "Axes", t: np.ndarray, values: Any, dt: float, **options: Any) ->
     ax.step(np.append(t, t[-1] + dt), np.append(values, values[-1]), where="post", **options)
 
 
-def draw_limits(ax: "Axes", k: int, *limits: Any) -> None:
-    for limit in limits:
-        if limit is not None and np.isfinite(limit[k]):
-            ax.axhline(float(limit[k]), color="firebrick", linestyle=":", linewidth=1.2, label="limit")
+def draw_limits(ax: "Axes", k: int, *limits: Any, t: Any = None, held_for: float | None = None) -> None:
+    """Of signal k. A limit that varies has a row for each time `t`: an input's is `held_for` a sample from then on."""
+    style: Any = {"color": "firebrick", "linestyle": ":", "linewidth": 1.2, "label": "limit"}
+    for values in (np.asarray(limit)[..., k] for limit in limits if limit is not None):
+        finite = np.isfinite(values)
+        if finite.all() and np.ptp(values) == 0:
+            ax.axhline(float(values.flat[0]), **style)
+        elif finite.any():
+            width = held_for or t[1] - t[0]
+            edges = np.append(t, t[-1] + width) - (0 if held_for else width / 2)
+            ax.plot(np.repeat(edges, 2)[1:-1], np.repeat(np.where(finite, values, np.nan), 2), **style)
 
 
 def shared_legend(figure: "Figure", axes: Sequence["Axes"]) -> None:

@@ -22,7 +22,7 @@ def plot_tree(tree: PredictedTree) -> "Figure":
     t, used = np.arange(tree.x.shape[1]) * tree.dt, [len(states), len(inputs)]
     figure, axes = grid(max(used), 2, height=1.5, sharex=True)
     faint = {"linewidth": 1, "alpha": float(np.clip(3 / np.sqrt(len(tree.x)), 0.15, 0.8))}
-    limited = max((len(bound) for bound in (limits.x_min, limits.x_max) if bound is not None), default=0)
+    limited = max((bound.shape[-1] for bound in (limits.x_min, limits.x_max) if bound is not None), default=0)
 
     for k, (name, ax) in enumerate(zip(states, axes[:, 0], strict=False)):
         if tree.x_std is not None:
@@ -32,13 +32,13 @@ def plot_tree(tree: PredictedTree) -> "Figure":
         ax.plot(t, tree.x[..., k].T, color=colour(0), label="scenario", **faint)
         ax.plot(t[0], tree.x[0, 0, k], "o", color="black", markersize=4, label="now")
         if k < limited:
-            draw_limits(ax, k, limits.x_min, limits.x_max)
+            draw_limits(ax, k, limits.x_min, limits.x_max, t=t[1:])
         ax.set_ylabel(plain(tree.label(name)))
     for k, (name, ax) in enumerate(zip(inputs, axes[:, 1], strict=False)):
         for planned in tree.u[..., k]:
             stairs(ax, t[:-1], planned, tree.dt, color=colour(2), label="planned input", **faint)
         stairs(ax, t[:1], tree.u[0, :1, k], tree.dt, color="black", linewidth=2, label="applied")
-        draw_limits(ax, k, limits.u_min, limits.u_max)
+        draw_limits(ax, k, limits.u_min, limits.u_max, t=t[:-1], held_for=tree.dt)
         ax.set_ylabel(plain(tree.label(name)))
 
     close_unused(axes, used, f"{tree.label('time')} from now")

@@ -122,7 +122,7 @@ class Study(eqx.Module):
             lines.append(f"{each.cause.name} in {each.runs:,}, such as study.replay({each.example}). {each.advice}")
         for k, name in enumerate(self.labels.constraints):
             if len(runs := np.flatnonzero(np.asarray(self.metrics["constraint_violation"])[:, k] > 0)):
-                where = "the plans of " if name.startswith("terminal") else ""
+                where = "" if name.startswith("constraints") else "the plans of "
                 lines.append(f"{name} is broken in {where}{len(runs):,}, such as study.replay({runs[0]}).")
         return "\n".join([*lines, *self.labels.caveats()])
 
@@ -184,7 +184,8 @@ class Study(eqx.Module):
         run = jax.device_get(self.first)
 
         def limited(names: signals.Names, *limits: Any) -> np.ndarray:
-            return np.any([np.zeros(len(names), bool), *(np.isfinite(b) for b in limits if b is not None)], axis=0)
+            finite = [np.isfinite(limit) for limit in limits if limit is not None]
+            return np.asarray(np.vstack([np.zeros(len(names), bool), *finite]).any(axis=0))
 
         return dict.fromkeys(TRACKING_METRICS, run.output_weight > 0) | {
             "violation": limited(self.labels.outputs, run.limits.y_min, run.limits.y_max),

@@ -10,9 +10,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmpc.loop.controller import Controller
 from jaxmpc.loop.run import Run
-from jaxmpc.loop.wiring import wire
+from jaxmpc.loop.scenario import Scenario
+from jaxmpc.loop.simulate import plant_limits
 from jaxmpc.models.base import AbstractProcess
-from jaxmpc.models.signals import spread
+from jaxmpc.planners.base import extreme, row
 from jaxmpc.studies.metrics import breaks_limits, measure
 from jaxmpc.support.pytrees import with_fields
 from jaxmpc.support.status import Status, has_flag
@@ -39,16 +40,21 @@ class Objective(eqx.Module):
 
     def __call__(self, run: Run) -> Float[Array, ""]:
         if self.function is None:
-            error, moves = self.weight * (run.y - run.setpoint) / run.y_scale, run.du / run.u_scale
+            error, moves = self.weight * run.error / run.y_scale, run.du / run.u_scale
             return (jnp.sum(error**2) + jnp.sum(self.move_price * moves**2)) / len(error)
         cost = jnp.asarray(self.function(run), run.y.dtype)
         if cost.shape:
             raise ValueError(f"`objective` returns shape {cost.shape}; it must return one number for a run.")
         return cost
 
-    def judge(self, run: Run, start: Controller, plant: AbstractProcess) -> tuple[Float[Array, "1+margins"], Flags]:
+    def judge(
+        self, run: Run, start: Controller, plant: AbstractProcess, scenario: Scenario
+    ) -> tuple[Float[Array, "1+margins"], Flags]:
         """The cost followed by the margins. Limits are those of `start`, since a tuned limit is only a back-off."""
-        held = _with_limits_of(start, run, plant)
+        own = plant_limits(start, plant, scenario)
+        held = with_fields(
+            run, limits=run.limits._replace(y_min=own.y_min, y_max=own.y_max, x_min=own.x_min, x_max=own.x_max)
+        )
         margins = [_limit_margin(held) if margin is None else jnp.max(margin(held)) for margin in self.margins]
         violated = breaks_limits(held, measure(held, ()), plant) | has_flag(run.status[-1], Status.DIVERGED)
         return jnp.stack([self(run), *margins], dtype=run.y.dtype), Flags(jnp.all(run.status == 0), violated)
@@ -62,29 +68,17 @@ def has_limits(run: Run) -> bool:
     )
 
 
-def _with_limits_of(controller: Controller, run: Run, plant: AbstractProcess) -> Run:
-    wiring, own = wire(controller, plant), controller.planner.limits
-    names: dict[str, tuple[Any, Any]] = {"y": (wiring.outputs, plant.outputs), "x": (wiring.states, plant.states)}
-    limits = {
-        f"{signal}_{side}": spread(limit, *names[signal], none)
-        for signal in names
-        for side, none in (("min", -np.inf), ("max", np.inf))
-        if (limit := getattr(own, f"{signal}_{side}")) is not None
-    }
-    return with_fields(run, limits=run.limits._replace(**limits))
-
-
 def _limit_margin(run: Run) -> Float[Array, ""]:
     """The nearest approach to any limit from sample 1 on, in units of the distance from it at the start."""
     limits, margins = run.limits, []
     for values, lower, upper in ((run.y, limits.y_min, limits.y_max), (run.x, limits.x_min, limits.x_max)):
         for sign, limit in ((-1, lower), (1, upper)):
             if limit is not None:
-                finite = jnp.isfinite(limit)
+                finite = jnp.isfinite(limit := row(limit, slice(1, None)))
                 limit = jnp.where(finite, limit, 0)
-                unit = jnp.abs(limit - values[0]) + 0.01 * jnp.abs(limit)
-                beyond = jnp.max(sign * (values[1:] - limit), axis=0, initial=-np.inf) / jnp.where(unit > 0, unit, 1)
-                margins.append(jnp.where(finite, beyond, -np.inf))
+                unit = extreme(jnp.max, jnp.where(finite, jnp.abs(limit - values[0]) + 0.01 * jnp.abs(limit), 0))
+                beyond = sign * (values[1:] - limit) / jnp.where(unit > 0, unit, 1)
+                margins.append(jnp.max(jnp.where(finite, beyond, -np.inf), axis=0, initial=-np.inf))
     if run.constraint_violation is not None:  # these are zero wherever they hold
         breach = jnp.max(run.constraint_violation, axis=0)
         margins.append(jnp.where(breach > 0, breach, -np.inf))

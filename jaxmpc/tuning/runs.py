@@ -102,7 +102,7 @@ def _values(
     problem: _Problem, plant: AbstractProcess, noise: Noise, number: Array, theta: Array
 ) -> tuple[Array, Flags]:
     run = closed_loop(problem.space.apply(problem.controller, theta), plant, problem.scenario, noise)
-    return problem.objective.judge(run, problem.controller, plant)
+    return problem.objective.judge(run, problem.controller, plant, problem.scenario)
 
 
 def _forward(*arguments: Any) -> tuple[Array, Flags, Array]:

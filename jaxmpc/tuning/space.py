@@ -155,15 +155,18 @@ def _block(tunable: Tunable, setting: Setting) -> _Block:
             f"`{name}` is not set, so there is nothing to tune. Give it a starting value in the controller."
         )
     wanted = names if tunable.only is None else signals.as_names(tunable.only, "only")
-    free = [int(k) for k in sorted(signals.positions(wanted, names, "only")) if _movable(setting)[k]]
+    # A limit with a row for each sample moves as a whole.
+    movable = _movable(setting).reshape(-1, len(names) or 1)
+    free = [int(k) for k in sorted(signals.positions(wanted, names, "only")) if movable[:, k].any()]
+    groups = [tuple((k + len(names) * np.flatnonzero(movable[:, k])).tolist()) for k in free]
     if not free:
         stuck = "infinite" if np.isinf(setting.value).any() else "zero"
         raise ValueError(f"`{name}` is {stuck} or empty, so it cannot move. Start from another value.")
     if form == "scalar" or not np.ndim(setting.value):
-        return _Block(name, "scalar", setting.kind, (tuple(free),), (), (name,))
+        return _Block(name, "scalar", setting.kind, (sum(groups, ()),), (), (name,))
     pairs = tuple((i, j) for i in free for j in free if j < i and form == "full")
     labels = (*(f"{name}[{names[k]}]" for k in free), *(f"{name}[{names[i]},{names[j]}]" for i, j in pairs))
-    return _Block(name, form, setting.kind, tuple((k,) for k in free), pairs, labels)
+    return _Block(name, form, setting.kind, tuple(groups), pairs, labels)
 
 
 def _step_size(controller: Controller, name: str) -> np.ndarray:
@@ -180,6 +183,7 @@ def _step_size(controller: Controller, name: str) -> np.ndarray:
         sizes += [model.y0, model.y_scale]
     step = np.ones_like(value)
     for size in (np.abs(np.asarray(size)) for size in reversed(sizes) if size is not None):
+        size = np.max(size, axis=0, where=size < np.inf, initial=0) if settings[name].names and size.ndim == 2 else size
         step = np.where((size > 0) & (size < np.inf), size, step)
     return 0.25 * step
 
@@ -218,6 +222,7 @@ def _bounds(tunable: Tunable, setting: Setting, block: _Block, step: np.ndarray 
             for bound, sign in zip(tunable.bounds, (-1, 1), strict=True)
         ]
     )
+    ends = np.tile(ends, len(sizes) // len(names))
     with np.errstate(all="ignore"):
         sides = np.log(np.maximum(ends / sizes, 0)) if step is None else (ends - sizes) / step.ravel()
     if step is None:

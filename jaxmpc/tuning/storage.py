@@ -67,8 +67,12 @@ def _value(name: str, entry: Any, setting: Setting) -> Any:
     if setting.names is None or not isinstance(value, list):
         return value
     if setting.kind in ("lower", "upper", "gain"):  # a gain such as an integral time may be infinite
-        value = [(-np.inf if setting.kind == "lower" else np.inf) if v is None else v for v in value]
+        table = np.array(value, object)
+        value = np.where(np.equal(table, None), -np.inf if setting.kind == "lower" else np.inf, table).tolist()  # pyright: ignore
     array, order = signals.numbers(value, name), [stored.index(signal) for signal in setting.names]
+    if setting.kind in ("lower", "upper") and array.shape[-1] == len(order):  # a limit may have a row for each sample
+        follows = setting.value is not None and np.isnan(setting.value)  # as `du_min` may follow `du_max`
+        return np.where(follows & np.isinf(array[..., order]), np.nan, array[..., order])
     if set(array.shape) != {len(order)}:
         raise ValueError(f"`{name}` has shape {array.shape}, but {len(order)} signals.")
     return array[np.ix_(*[order] * array.ndim)]

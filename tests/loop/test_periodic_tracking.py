@@ -7,6 +7,7 @@ import pytest
 import jaxmpc as jm
 from jaxmpc.compiler.programs import compiled
 from jaxmpc.studies.metrics import measure
+from jaxmpc.tuning.judging import Objective
 
 SHIP = jm.DiscreteModel(
     lambda x, u, d, p: x + u,
@@ -29,5 +30,7 @@ def test_a_turn_through_north_equals_one_through_south(name):
     assert north.x[-1, 0] == pytest.approx(370, abs=0.01)
     np.testing.assert_allclose(north.u, south.u, atol=1e-5)
     np.testing.assert_allclose(north.error, np.asarray(south.y) - 190, atol=1e-5)
+    cost = Objective(None, np.ones(1), np.ones(1))
+    assert cost(north) == pytest.approx(np.mean((np.asarray(south.y) - 190) ** 2 + np.asarray(south.du) ** 2))
     for metric, expected in (metrics := compiled(lambda run: measure(run, ())))(south).items():
         np.testing.assert_allclose(metrics(north)[metric], expected, rtol=1e-5, atol=1e-5, err_msg=metric)

@@ -152,7 +152,7 @@ def test_a_study_judges_by_the_limit_in_force():
         study = jm.monte_carlo(pid, plants, scenario(False, y_max=y_max, u_max=u_max))
     run = study.replay(1)
     np.testing.assert_allclose(study["violation[x]"], [0, run.y[8:11].max() - 1])
-    assert list(study["violated"]) == [False, True]
+    assert list(study.outcome.violated) == [False, True]
     # Unannounced, the input limit comes before the rate limit.
     assert list(np.flatnonzero(run.status)) == [11] and run.status[11] == jm.Status.RATE_EXCEEDED
     assert (run.u[11, 0], run.du.max()) == pytest.approx((0.2, 0.4))
@@ -165,6 +165,28 @@ def test_gradients_by_varying_limits_and_rates(name):
         return jnp.sum(jm.simulate(controller_of(name).replace(du_min=v[2]), MODEL, case).error ** 2)
 
     assert np.all(np.abs(assert_gradient_matches_differences(cost, [1.03, 0.93, -0.31], 1e-5, 1e-4)) > 0.1)
+
+
+@pytest.mark.slow
+def test_tuning_moves_a_limit_with_rows_as_a_whole(tmp_path):
+    ramp = np.linspace(0.4, 0.9, HORIZON)
+    controller = jm.Controller(jm.FullState(MODEL), jm.LinearMPC(MODEL, HORIZON, 2, u_max=ramp))
+    plants, tunable = jm.perturb(MODEL, jax.random.key(0), 48, relative=0.01), jm.Tunable("u_max", bounds=(0, 1.2))
+    case = jm.Scenario(STEPS, 9.0, limits={"y_max": during(8, 11, 5.0, INF)}, preview=["limits"])
+    tuned = jm.tune(controller, plants, case, tunable, constraints={"violated": 0.5})
+    np.testing.assert_allclose(tuned.controller.planner.u_max[:, 0], ramp + 0.3, atol=1e-6)
+    tuned.save(tmp_path / "tuned.json")
+    loaded = jm.load_tuning(tmp_path / "tuned.json", controller)
+    np.testing.assert_array_equal(loaded.planner.u_max, tuned.controller.planner.u_max)
+    assert "violation[x]" in tuned.studies()["after"].columns(relevant=True)
+    jm.write_report(tmp_path / "report.html", tuned.studies())
+    assert "u: (0.7, 0.8" in (tmp_path / "report.html").read_text()
+
+
+def test_a_plot_draws_the_limit_in_force():
+    run = jm.simulate(controller_of("linear"), MODEL, scenario("limits", y_max=during(8, 11, 1.0, INF)))
+    ((t, limit),) = (line.get_data() for line in run.plot().axes[0].lines if line.get_label() == "limit")
+    assert set(t[limit == 1]) == {7.5, 8.5, 9.5, 10.5} and np.isnan(limit[limit != 1]).all()
 
 
 TWO = jm.DiscreteModel(lambda x, u, d, p: 0.5 * x + u, states=("T", "h"), inputs=("heat", "feed"))

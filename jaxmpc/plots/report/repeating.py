@@ -49,10 +49,12 @@ def _controller(controller: Controller) -> dict[str, str]:
     for name in ("offsets", "controlled", "manipulated", "derivative_filter"):
         if hasattr(planner, name):
             rows[name.replace("offsets", "moves at samples")] = ", ".join(map(str, np.array(getattr(planner, name))))
-    for name, (_, names, value) in controller.settings().items():
+    for name, (kind, names, value) in controller.settings().items():
         if value is not None and np.size(value):
             value = np.asarray(value)
-            if names and value.ndim == 2 and not np.any(value - np.diag(np.diag(value))):
+            if names and kind != "covariance":
+                value = value.T  # a limit may have a row for each sample
+            elif names and value.ndim == 2 and not np.any(value - np.diag(np.diag(value))):
                 value = np.diag(value)
             rows[name] = _numbers(dict(zip(names, value, strict=True)) if names else value)
     return rows

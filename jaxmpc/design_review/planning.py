@@ -5,7 +5,7 @@ import numpy as np
 from jaxmpc.compiler.programs import compiled
 from jaxmpc.design_review.result import Finding
 from jaxmpc.models.signals import Names, listing
-from jaxmpc.planners.base import AbstractPlanner, Limits
+from jaxmpc.planners.base import AbstractPlanner, Limits, row
 from jaxmpc.planners.tracking.linear import Condensed, LinearMPC
 from jaxmpc.planners.tracking.successive_linear import SuccessiveLinearMPC
 from jaxmpc.planners.tree.base import AbstractTreeMPC
@@ -20,13 +20,18 @@ def linear_twin(planner: AbstractPlanner) -> LinearMPC | str:
     if isinstance(planner, AbstractTreeMPC):
         if planner.stage_cost is not None or planner.terminal_cost is not None:
             return "the planner has a cost function of your own, which decides where the loop comes to rest"
+        if planner.equalities is not None or planner.terminal_equalities is not None:
+            return "the planner has equality constraints, which always bind"
         if planner.branch_count * planner.samples > 1:
             return "the planner hedges over a scenario tree, which has no single linearization"
     elif not isinstance(planner, SuccessiveLinearMPC):
         return f"the review does not know the planner {type(planner).__name__}"
     weights = {name: getattr(planner, name, None) for name in ("move_weight", "input_weight", "input_target")}
+    weights["output_weight"] = planner.output_weight
+    if isinstance(planner, AbstractTreeMPC):
+        weights["terminal_weight"] = "riccati" if planner.riccati else planner.terminal_weight
     blocks = np.diff([*planner.offsets, planner.horizon]).tolist()
-    return LinearMPC(planner.model, planner.horizon, blocks, output_weight=planner.tracking_weight, **weights)  # pyright: ignore
+    return LinearMPC(planner.model, planner.horizon, blocks, **weights)  # pyright: ignore
 
 
 @compiled
@@ -92,7 +97,7 @@ def scaling(planner: AbstractPlanner, problem: Condensed, tracked: Names) -> lis
         text = f"The largest scaled step response is {gains.max():.3g}, so output and move weights are not comparable."
         findings.append(Finding("scaling", "warning", text, remedy))
     if planner.u_min is not None and planner.u_max is not None:
-        span = (np.asarray(planner.u_max) - np.asarray(planner.u_min)) / u_scale
+        span = row(np.asarray(planner.u_max) - np.asarray(planner.u_min), 0) / u_scale
         odd = (span > 0) & (span < np.inf) & ((span > _MISMATCH) | (span < 1 / _MISMATCH))
         if np.any(odd):
             text = f"The range of {listing(np.array(model.inputs)[odd].tolist())} is nothing like its scale."

@@ -18,7 +18,7 @@ def reach(
     setpoint: PerSignal | None,
     disturbance: PerSignal | None,
 ) -> list[Finding]:
-    model, limits, wiring = controller.model, controller.planner.limits, wire(controller, plant)
+    model, limits, wiring = controller.model, controller.planner.limits.first, wire(controller, plant)
     wanted = np.asarray(signals.finite_vector(setpoint, model.outputs, "setpoint", model.y0))
     d = np.asarray(signals.finite_vector(disturbance, plant.disturbances, "disturbance", plant.d0))
     is_tracked, findings = np.isin(model.outputs, tracked), []

@@ -71,6 +71,8 @@ def _by_signal(value: Any, argument: str, model: Any) -> dict[str, Any]:
     value, held = labels.by_name(labels.squeezed(value), argument), model.inputs + model.disturbances
     if value is None:
         return {}
+    if isinstance(value, bool):
+        raise TypeError(f"`{argument}` is {value}; give the dead time itself, in units of time.")
     if not isinstance(value, Mapping):
         value = dict(zip(held, signals.per_signal(value, held, argument, 0.0), strict=True))
     found = {}

@@ -49,8 +49,13 @@ def choose_elements(params: PyTree, names: str | Iterable[str] | None, argument:
             f"`{argument}` names {signals.listing(refused)}, which cannot vary smoothly: it is not a number, or the "
             "model's functions need it as an index, a count or a plain Python value."
         )
-    if "delay" not in known and any(name.partition("[")[0] == "delay" for name in wanted):
-        raise ValueError(f"`{argument}` names 'delay', which is a parameter only of a model that states a `max_delay`.")
+    for name in wanted:
+        if name not in known and (
+            name.startswith("delay.") or (name.partition("[")[0] == "delay" and "delay" not in known)
+        ):
+            raise ValueError(
+                f"`{argument}` names {name!r}, which is a parameter only of a model that states a `max_delay` for it."
+            )
     signals.positions((name for name in wanted if name not in known), tuple(groups), argument)
     return tuple(dict.fromkeys(element for name in wanted for element in known[name]))
 

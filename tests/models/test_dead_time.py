@@ -213,6 +213,14 @@ def test_what_is_written_for_the_own_states_keeps_its_meaning():
     np.testing.assert_allclose(jm.steady_state(model, inputs={"a": 2}).x0, [0.5, 1, 2, 2, 0.5, 0.5, 0.5])
 
 
+def test_a_late_angle_interpolates_the_short_way_round():
+    shaft = jm.DiscreteModel(
+        lambda x, u, d, p: (x + 40 * u) % 360, x0=300, periodic={"y": 360}, delay={"y": 0.5}, **NAMES
+    )
+    np.testing.assert_allclose(step_response(shaft, 4)[:, 0] % 360, [300, 320, 0, 40])
+    assert dict(jm.LinearModel.from_model(shaft).periods) == {"x": 360, "y": 360, "y[k-1]": 360}
+
+
 def test_perturb_varies_a_dead_time_only_when_it_is_named():
     model, key = jm.Model(mixing, sensed, delay=FRACTIONS, max_delay=LONGEST, **MIXER), jax.random.key(0)
     plants = jm.perturb(model, key, 20)
@@ -231,6 +239,7 @@ def test_perturb_varies_a_dead_time_only_when_it_is_named():
         ({"delay": {"u": -1}}, "finite and not negative"),
         ({"delay": {"u": np.nan}}, "finite and not negative"),
         ({"delay": {"u": [1, 2]}}, "one number for 'u'"),
+        ({"delay": True}, "the dead time itself"),
         ({"delay": 1e15}, "Check its unit"),
         ({"delay": 3, "max_delay": 2}, "Raise `max_delay`"),
         ({"max_delay": 0}, "zero everywhere"),

@@ -18,6 +18,7 @@ from jaxmpc.loop.run import Labels, Run, RunWarning
 from jaxmpc.loop.scenario import Noise, Previewed, Scenario
 from jaxmpc.loop.schedule import check_limits, limits_ahead, limits_in_force, windows
 from jaxmpc.loop.screening import Readings
+from jaxmpc.loop.short_horizon import short_horizon_messages
 from jaxmpc.loop.stiffness import name_substeps, suited_to_start
 from jaxmpc.loop.wiring import Wiring, wire
 from jaxmpc.models import signals
@@ -80,6 +81,8 @@ def overlooked(controller: Controller, plant: AbstractModel, scenario: Scenario,
         messages += oversights.setpoint_messages(oversights.ignored_setpoints(planner, setpoint, names))
     if run is None:
         return messages
+    if planner.model.process.memory is not None:
+        messages += short_horizon_messages(planner, run, wire(controller, plant).inputs)
     nonlinear = oversights.may_lack_slope(planner.model)
     if (nonlinear or oversights.may_lack_slope(plant)) and not oversights.went_well(run):
         wiring = wire(controller, plant)

@@ -57,7 +57,7 @@ class Crossing:
         tangent, z = self._tangent(x, v, *found[:2]), jnp.append(x, v)
         (jacobian, chains), end = jax.jacfwd(tangent)(z), tangent(z)[0]
         hessian = sum(chain.T @ curvature @ chain for chain, curvature in zip(chains, found[2], strict=True))
-        return end, jacobian, hessian
+        return end, jacobian, jnp.asarray(hessian)
 
     def _plan(self, x: Array, v: Array) -> tuple[Float[Array, "parts held"], Callable[[Array], Array]]:
         """What is held in each part, (u, d, w, its length), and the next state as a function of the parts' ends."""

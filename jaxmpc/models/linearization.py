@@ -72,7 +72,8 @@ def _undelayed_tangent(model: AbstractProcess) -> tuple[Array, ...]:
         u, d = z[n : n + m], z[n + m :]
         x = model.settle(jnp.concatenate([z[:n], model.x0[n:inner]]), u, d)
         motion = model.equations(x, u, d) - (x if isinstance(model.stepper, Discrete) else 0)
-        return ((motion[:n], model.read(x, u, d)),) * 2
+        values = motion[:n], model.read(x, u, d)
+        return values, values
 
     slopes, values = jax.jacfwd(both, has_aux=True)(jnp.concatenate([model.x0[:n], model.u0, model.d0]))
     return *values, *slopes

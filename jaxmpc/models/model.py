@@ -74,7 +74,7 @@ class AbstractFunctionModel(AbstractRemembering):
         def attempt(whole: Collection[int]) -> tuple[PyTree, Frozen, Frozen | None]:
             p = as_params(params, whole)
             f = freeze(dynamics, argument, "(x, u, d, p)", x, u, d, p)
-            call = ("(x, u, d, p)", x, u, d, p) if feedthrough else ("(x, d, p)", x, d, p)
+            call: Any = ("(x, u, d, p)", x, u, d, p) if feedthrough else ("(x, d, p)", x, d, p)
             return p, f, None if output is None else freeze(output, "output", *call)
 
         p, self.dynamics, self.output = with_fewest(whole_places(params), attempt)

@@ -107,7 +107,7 @@ class AbstractRemembering(AbstractProcess):
             memory, values = delays
             if values:
                 self._set_params(delay_arguments.joined(self.params, as_params(values)))
-            groups = {"inputs": (self.u0, self.u_scale), "disturbances": (self.d0, self.d_scale)}
+            groups: dict[str, Any] = {"inputs": (self.u0, self.u_scale), "disturbances": (self.d0, self.d_scale)}
             groups["outputs"] = (np.zeros(len(self.outputs), self.x0.dtype), self.y_scale)
             xp = jnp if is_traced(groups, self.x0, self.x_scale) else np
             for k, field in enumerate(("x0", "x_scale")):

@@ -137,7 +137,7 @@ def per_sample(value: PerSignal | None, names: Names, argument: str, missing: An
         array = numbers(value, argument)
         own = spoken_of(names, array.shape[-1] if array.ndim else None)
         if array.ndim == 0 or (array.ndim == 1 and len(free(names)) == 1):
-            found = dict.fromkeys(free(names), array)
+            found: dict[str, Any] = dict.fromkeys(free(names), array)
         elif array.ndim <= 2 and array.shape[-1] == len(own):
             found = {name: array[..., k] for k, name in enumerate(own)}
         else:

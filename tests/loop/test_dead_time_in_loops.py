@@ -103,6 +103,12 @@ def test_review_knows_the_longest_dead_time_that_a_loop_can_stand():
         assert found.stable == (n == 2)
 
 
+def test_a_horizon_that_ends_within_the_dead_time_is_pointed_out():
+    model = jm.LinearModel(0.5, 1, delay={"u1": 1, "x1": 1})
+    with pytest.warns(jm.RunWarning, match="'u1' never moved: its dead time of 2 samples outlasts .* `horizon` of 2"):
+        jm.simulate(jm.Controller(jm.FullState(model), jm.LinearMPC(model, 2)), model, jm.Scenario(5, 1.0))
+
+
 def leaky_output(x, u, d, p):
     return units.output(x, d, p) + 0.1 * p["to_y"] @ p["from_u"] @ u
 

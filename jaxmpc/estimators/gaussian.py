@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -13,6 +14,8 @@ from jaxmpc.estimators.base import Correction
 from jaxmpc.estimators.stochastic import AbstractStochasticEstimator
 from jaxmpc.models.base import Estimate
 from jaxmpc.models.state_names import Algebraic
+
+_PASSES = 4
 
 
 class Gaussian(NamedTuple):
@@ -44,15 +47,27 @@ class AbstractGaussianFilter(AbstractStochasticEstimator):
     ) -> tuple[Gaussian, Correction]:
         expected = self.expect(state, d, ~jnp.isnan(y))
         innovation, _ = innovation_of(y, expected.y, self.model.measured_difference)
-        if (algebraic := np.array([isinstance(name, Algebraic) for name in self.model.states])).any():
-            # They follow a disturbance at once, and the prior has them for the last sample's.
-            state = state._replace(x=jnp.where(algebraic, self.model.consistent(self._inside(state.x), d), state.x))
+        if self._algebraic.any():  # they follow a disturbance at once, and the prior has them for the last sample's
+            state = state._replace(
+                x=jnp.where(self._algebraic, self.model.consistent(self._inside(state.x), d), state.x)
+            )
         x = state.x + expected.gain @ innovation  # Lee & Ricker's eq. 27
-        if (box := self.box) is not None:
-            x = box.project(x, expected.cov)
-        posterior = Gaussian(self._inside(self.model.consistent(x, d)), expected.cov)
+        posterior = Gaussian(self._admissible(x, expected.cov, d), expected.cov)
         told = state if self.delayed else posterior
         return posterior, Correction(Estimate(self._inside(told.x), told.cov), innovation, expected.innovation_cov)
+
+    @property
+    def _algebraic(self) -> Bool[np.ndarray, "x"]:
+        return np.array([isinstance(name, Algebraic) for name in self.model.states])
+
+    def _admissible(self, x: Float[Array, "x"], cov: Float[Array, "x x"], d: Float[Array, "d"]) -> Float[Array, "x"]:
+        """Within the bounds, and with the algebraic states solved."""
+        if (box := self.box) is None:
+            return self.model.consistent(x, d)
+        if not self._algebraic.any():
+            return box.project(x, cov)
+        # The covariance knows how they follow the others only to first order.
+        return box.clip(jax.lax.fori_loop(0, _PASSES, lambda _, x: self.model.consistent(box.project(x, cov), d), x))
 
 
 def innovation_of(

@@ -11,8 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmpc.estimators.base import Correction
 from jaxmpc.estimators.ekf import EKF
 from jaxmpc.estimators.gaussian import Gaussian
+from jaxmpc.estimators.horizon.problem import WindowProblem
+from jaxmpc.estimators.horizon.window import Window
 from jaxmpc.estimators.stochastic import AbstractStochasticEstimator
-from jaxmpc.estimators.window import Window, WindowProblem
 from jaxmpc.models.base import AbstractModel, Estimate
 from jaxmpc.models.signals import PerSignal
 from jaxmpc.numerics.linalg import diagonal
@@ -96,7 +97,7 @@ class MHE(AbstractStochasticEstimator):
             deviation=jnp.sqrt(jax.lax.stop_gradient(jnp.maximum(diagonal(prior.cov), 0))),
             x=filtered.x,
         )
-        window = _joined(state.window, slice(-1), newest)
+        window = state.window.joined(slice(-1), newest)
         arrival = select(state.continues, state.arrival, prior)
 
         fitted = WindowProblem(self, window, arrival).solve(self.tolerance, self.max_iterations)
@@ -114,7 +115,7 @@ class MHE(AbstractStochasticEstimator):
         self, state: MovingHorizon, u: Float[Array, "u"], d: Float[Array, "d"]
     ) -> tuple[MovingHorizon, Int[Array, ""]]:
         prior, status = self._filter().predict(state.latest, u, d)
-        window = _joined(state.window, slice(1, None), self._new_row(prior.x, state.continues, u, d))
+        window = state.window.joined(slice(1, None), self._new_row(prior.x, state.continues, u, d))
         return state._replace(latest=prior, window=window._replace(follows=window.follows.at[0].set(False))), status
 
     def compare(self, state: MovingHorizon, y: Array, d: Array) -> tuple[Array, Array | None]:
@@ -150,7 +151,3 @@ class MHE(AbstractStochasticEstimator):
     def _new_row(self, x: Array, follows: Array, u: Array, d: Array) -> Window:
         nothing, y = jnp.zeros_like(x), jnp.zeros(len(self.measured), x.dtype)
         return Window(follows, u, d, d, y, y != 0, nothing, x, nothing, jnp.tile(nothing, 2))
-
-
-def _joined(window: Window, kept: slice, row: Window) -> Window:
-    return jax.tree.map(lambda column, value: jnp.concatenate([column[kept], value[None]]), window, row)

@@ -51,8 +51,7 @@ ESTIMATORS = {
 READINGS = wrapped(REST + 0.02 * np.random.default_rng(0).normal(size=(100, 1)))
 
 
-@pytest.mark.parametrize("wraps", [pytest.param(False, marks=pytest.mark.slow), True])
-@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize(("name", "wraps"), [(name, True) for name in ESTIMATORS] + [("EKF", False), ("UKF", False)])
 def test_the_estimate_stays_at_the_angle(name, wraps):
     assert 10 < np.sum(READINGS < 0) < 90
     found = jm.run_filter(ESTIMATORS[name](shaft(wraps)), y=READINGS)

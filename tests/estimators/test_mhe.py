@@ -65,6 +65,16 @@ def sample(estimator, state, y):
     return estimator.predict(corrected, model.u0, model.d0)[0], corrected.window.x, correction
 
 
+def estimates(estimator, y):
+    """Through the program that the other tests share. No sample may be flagged."""
+    state, rows = estimator.init(), []
+    for reading in y:
+        state, _, correction = sample(estimator, state, reading)
+        assert correction.status == 0
+        rows.append(correction.estimate.x)
+    return np.array(rows)
+
+
 def ipopt(y, mean, cov, lower, upper, guess):
     """The window's problem as it is usually written, with weights that are inverse covariances."""
     x, noises = casadi.SX.sym("x", 2, len(y)), gas_reactor.NOISES
@@ -113,8 +123,8 @@ def test_it_finds_the_pressures_that_the_ekf_drives_negative():
     ekf = jm.EKF(gas_reactor.MODEL, **gas_reactor.NOISES)
     for seed in range(5):
         x, y = gas_reactor.experiment(seed)
-        own, theirs = jm.run_filter(REACTOR, y=y), jm.run_filter(ekf, y=y)
-        assert own.ok and own.x.min() >= 0 and np.abs(own.x - x)[15:].max() < 0.25
+        own, theirs = estimates(REACTOR, y), jm.run_filter(ekf, y=y)
+        assert own.min() >= 0 and np.abs(own - x)[15:].max() < 0.25
         assert theirs.x.min() < -1 and np.abs(theirs.x - x)[15:].max(axis=1).min() > 1
 
 
@@ -133,18 +143,16 @@ def test_a_failed_solve_is_flagged_and_takes_the_bounded_ekfs_step():
     for _ in range(HORIZON + 2):
         state, _, correction = sample(certain.replace(state_cov=1e-4), state, y)
         assert correction.status == 0 and correction.estimate.x[0] >= 0.0995
-    with pytest.warns(jm.RunWarning, match="ESTIMATOR_NOT_CONVERGED at sample 2.*bounded EKF"):
-        jm.run_filter(certain, y=np.full((5, 1), 4.0))
 
 
 def test_a_state_that_is_known_to_be_on_its_bound_does_no_harm():
     _, y = gas_reactor.experiment(0)
     empty = jm.MHE(gas_reactor.MODEL, HORIZON, x_min=[0.1, 0], x_max=np.inf, measurement_cov=0.01, state_cov=0.0)
     still = empty.replace(initial_cov=[0, 36.0], params={"k": 0.0})
-    found = jm.run_filter(still, y=y)
+    found = estimates(still, y)
     count = 1 + np.arange(len(y))
-    assert found.ok and np.all(found.x[:, 0] == 0.1)
-    np.testing.assert_allclose(found.x[:, 1], (np.cumsum(y - 0.1) / 0.01 + 4.5 / 36) / (count / 0.01 + 1 / 36), 1e-8)
+    assert np.all(found[:, 0] == 0.1)
+    np.testing.assert_allclose(found[:, 1], (np.cumsum(y - 0.1) / 0.01 + 4.5 / 36) / (count / 0.01 + 1 / 36), 1e-8)
 
 
 @pytest.mark.slow

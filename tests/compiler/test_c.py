@@ -121,6 +121,16 @@ def test_a_loop_has_its_own_bound_if_it_counts_to_a_constant():
     assert source_of(halving(lambda k, x: (x > 1) | (k < 50)), 1.0)[0].has_open_loops
 
 
+@needs_c
+def test_loops_are_joined_only_where_order_allows(agree):
+    def step(x, _):  # the loop around them has the same length as they
+        y = jnp.sin(x) + 1
+        z = jnp.roll(y, 1) * jnp.roll(y, -1) + y.sum()
+        return 0.1 * jnp.cos(z[::-1]) - 0.5 * x, z
+
+    agree(lambda x: lax.scan(step, x, length=9), test_lanes.normal(9))
+
+
 def test_a_chain_of_operations_is_one_loop_and_arrays_share_memory():
     def chain(x):
         for _ in range(20):

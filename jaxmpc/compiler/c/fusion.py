@@ -39,8 +39,9 @@ class _Piece:
     def passes(self) -> int | None:
         """Of a loop of fixed length without blocks in it."""
         head, body = self.statements[0], self.statements[1:-1]
-        is_plain = head.kind == "for" and len(body) <= _LONGEST_BODY and all(s.kind in ("set", "store") for s in body)
-        return head.counter.count if is_plain and head.counter and not head.counter.limit else None
+        is_plain = 0 < len(body) <= _LONGEST_BODY and all(statement.kind in ("set", "store") for statement in body)
+        counter = head.counter if is_plain else None
+        return counter.count if counter and not counter.limit else None
 
 
 def fuse_loops(statements: list[Statement]) -> list[Statement]:

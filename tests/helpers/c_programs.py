@@ -66,7 +66,8 @@ def build(folder, *arguments, sanitized=True, compiler=None, output="program"):
 
 
 def run(program, given=b""):
-    done = subprocess.run([program], input=given, capture_output=True, env={"ASAN_OPTIONS": "detect_leaks=0"})
+    environment = {"ASAN_OPTIONS": "detect_leaks=0"}
+    done = subprocess.run([program], input=given, capture_output=True, env=environment, timeout=300)
     assert not done.returncode and not done.stderr, (done.stderr or done.stdout)[:3000].decode(errors="replace")
     return done.stdout
 

@@ -16,7 +16,7 @@ def limits_and_weights(controller):
     return [np.asarray(own.value) for own in settings if own.value is not None and own.kind != "covariance"]
 
 
-def faulty_run(normal):
+def faulty_run(normal, count):
     """As in the fault test, with a change of weights too. What was given, and the inputs and flags that came."""
     rng, weights = np.random.default_rng(7), {"move_weight": 0.5, "gain": 0.3}
     weights = {name: value for name, value in weights.items() if name in normal.settings()}
@@ -27,7 +27,7 @@ def faulty_run(normal):
         return FAULTS[rng.integers(len(FAULTS))] if rng.random() < rate else value
 
     controller, state, x, last, dropout, samples, results = normal, normal.init(), 0.0, 0.0, 0, [], []
-    for k in range(1500):
+    for k in range(count):
         if changes := k % 25 == 0 and k > 0:
             controller, dropout = regimes[rng.integers(4)], k + rng.choice([0, 0, 0, 20])
         y = np.nan if k < dropout else spoil(x, 1.0 if k % 200 > 190 else 0.1)
@@ -47,7 +47,8 @@ def faulty_run(normal):
 def test_the_c_gives_the_inputs_and_flags_of_step(name, tmp_path):
     controller = controller_of(name)
     exported = Exported(controller, tmp_path)
-    samples, inputs, flags = faulty_run(controller)
+    # An interior-point step takes 60 ms under the sanitizers.
+    samples, inputs, flags = faulty_run(controller, 110 if "qpax" in name else 1500)
     found, status, refusals = exported.replay(samples)
     assert not refusals.any()
     np.testing.assert_allclose(found, inputs, rtol=0, atol=1e-8)

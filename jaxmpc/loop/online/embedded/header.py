@@ -13,7 +13,7 @@ from jaxmpc.models.settings import Setting
 from jaxmpc.models.signals import Names
 from jaxmpc.support.status import Status
 
-_OF_THE_PLANT = Status.PLANT_STEP_TOO_LONG | Status.DIVERGED | Status.NOT_FINITE
+_OF_THE_PLANT = Status.PLANT_STEP_TOO_LONG | Status.DIVERGED | Status.NOT_FINITE | Status.ALGEBRAIC_FAILED
 _MOST_PASSES = 100_000
 
 _HEADER = """\

@@ -8,7 +8,7 @@ PINS := $(shell $(PYTHON) -c 'import sys; print("-c constraints.txt" * (sys.vers
 
 PYTEST := -m pytest -n 2 --dist worksteal
 
-.PHONY: study test test-all lint docs test-latest test-arm benchmark
+.PHONY: study test test-all lint docs test-latest test-arm test-embedded benchmark
 
 study: .venv/core
 	$(BIN)/jaxmpc study headbox
@@ -39,6 +39,10 @@ test-latest:
 # The lane compiler on aarch64, under emulation. It needs Debian 12 and qemu-user.
 test-arm: $(BIN)/python
 	PYTHON=$(BIN)/python tests/compiler/arm.sh tests/compiler/test_lanes.py tests/compiler/test_lanes_rounding.py
+
+# The exported C on emulated Cortex-Ms. It needs Debian's gcc-arm-none-eabi, libnewlib-arm-none-eabi and qemu-system-arm.
+test-embedded: .venv/core
+	$(BIN)/python tests/embedded/run.py
 
 benchmark: .venv/benchmark .venv-acados/ready .venv-dynamax/ready
 	$(BIN)/python benchmarks/run.py

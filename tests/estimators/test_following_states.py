@@ -30,14 +30,14 @@ def least_squares(y, u, lowest):
 @pytest.mark.parametrize("kind", [jm.KalmanFilter, jm.EKF, jm.UKF, pytest.param(jm.MHE, marks=pytest.mark.slow)])
 def test_a_late_reading_corrects_the_state_that_it_measured(kind):
     y, u = np.hsplit(np.random.default_rng(0).normal(size=(11, 3)), [2])
-    y[-4:] += 1
     bounds = {"x_min": -np.inf, "x_max": np.inf} if kind is jm.MHE else {}
     estimator = kind(LATE, **NOISES, **bounds)
     assert jm.run_filter(estimator, y=y, u=u).x[-1, 0] == pytest.approx(least_squares(y, u, -np.inf), abs=1e-9)
     if kind is jm.MHE:  # whose window holds the whole log
         found = jm.run_filter(estimator.replace(x_min=0.0), y=y, u=u)
-        assert found.ok and found.x[-1, 0] == pytest.approx(least_squares(y, u, 0), abs=1e-7)
-        assert abs(least_squares(y, u, 0) - max(least_squares(y, u, -np.inf), 0)) > 1e-3
+        free, bounded = ([least_squares(y[:k], u[:k], lowest) for k in range(2, 12)] for lowest in (-np.inf, 0))
+        assert found.ok and np.abs(bounded - np.maximum(free, 0)).max() > 0.01  # more than clipping
+        np.testing.assert_allclose(found.x[1:, 0], bounded, atol=1e-7)
         with pytest.warns(jm.RunWarning, match="ESTIMATOR_NOT_CONVERGED at sample 2.*bounded EKF"):
             jm.run_filter(estimator.replace(state_cov=0.0, x_min=0.0, x_max=0.01), y=y, u=1.0)
 

@@ -96,7 +96,7 @@ class WindowProblem:
 
     def _transition(self, x: Array, w: Array, edge: _Edge) -> tuple[Array, Array]:
         row = edge.row
-        reached, accurate = self.bounds.straightened(lambda x: tuple(self.model.advance(x, row.u, row.held_d)), x)
+        reached, accurate = self.bounds.straightened(lambda x: self.model.advance(x, row.u, row.held_d)[:], x)
         return self._with_noise(reached, w, edge), accurate | ~row.follows
 
     def _expand(self, x: Array, w: Array, costate: Array, edge: _Edge) -> Expansion:

@@ -252,10 +252,10 @@ def fold(code: Arrays, name: str, dtype: np.dtype, nodes: list[Node]) -> Node:
     return functools.reduce(combine, nodes)
 
 
-def reduce_rows(code: Arrays, name: str, dtype: np.dtype, rows: np.ndarray) -> np.ndarray:
+def reduce_rows(code: Arrays, name: str, dtype: np.dtype, rows: np.ndarray, is_piece: bool = False) -> np.ndarray:
     if rows.shape[1] > 48:  # in pieces, so that even a single long row becomes a loop
         whole = rows.shape[1] // 12 * 12
-        partial = reduce_rows(code, name, dtype, rows[:, :whole].reshape(-1, 12)).reshape(len(rows), -1)
+        partial = reduce_rows(code, name, dtype, rows[:, :whole].reshape(-1, 12), True).reshape(len(rows), -1)
         return reduce_rows(code, name, dtype, np.hstack([partial, rows[:, whole:]]))
     zero = code.constant(0, dtype)
     ignored = (rows == zero) & (name in ("add", "or"))
@@ -263,7 +263,9 @@ def reduce_rows(code: Arrays, name: str, dtype: np.dtype, rows: np.ndarray) -> n
     def reduce(*nodes: Node) -> Node:
         return fold(code, name, dtype, [n for n in nodes if n != zero or name not in ("add", "or")] or [zero])
 
-    return code.each_row(reduce, dtype, rows, [dtype] * rows.shape[1], np.maximum(np.sum(~ignored, axis=1) - 1, 0))
+    # An extreme takes several instructions, and the pieces of a long row are seldom where the time goes.
+    work = np.maximum(np.sum(~ignored, axis=1) - 1, 0) * (4 if is_piece or name in ("max", "min") else 1)
+    return code.each_row(reduce, dtype, rows, [dtype] * rows.shape[1], work)
 
 
 def _rows_along(a: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:

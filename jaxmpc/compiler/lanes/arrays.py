@@ -11,6 +11,7 @@ from jaxmpc.compiler.lanes.elementary import Elementary
 
 # The most operations to unroll. More runs a little faster and takes longer to compile.
 MOST_UNROLLED = 400
+_FEW = 6  # single operations get only this fraction of it, since their loops fuse
 
 
 class Loop(NamedTuple):
@@ -76,7 +77,7 @@ class Arrays(Elementary):
 
     def is_few(self, count: int) -> bool:
         """Whether so many single operations are unrolled."""
-        return count <= self.most_unrolled // 4
+        return count <= self.most_unrolled // _FEW
 
     def each_row(
         self,
@@ -91,7 +92,7 @@ class Arrays(Elementary):
 
         A `harmless` function may also be run on stray operands, whose results are dropped.
         """
-        most = self.most_unrolled // (4 if work is None or work.max(initial=0) <= 1 else 1)
+        most = self.most_unrolled // (_FEW if work is None or work.max(initial=0) <= 1 else 1)
         if (len(rows) if work is None else work.sum()) <= most:
             return np.array([function(*row) for row in rows.tolist()], dtype=np.int64)
         first, where = first_of_each(rows)

@@ -14,10 +14,10 @@ from jaxmpc.compiler.lanes.symbols import undefined_symbols
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, *[ctypes.c_int64] * 2)
 _LLVM = threading.Lock()
-# LLVM's time on a block grows faster than its length. The first pass would join short blocks again, and the second,
-# which reorders finished code, takes an eighth of the time and gains nothing on a processor that reorders by itself.
+# LLVM's time on a block grows faster than its length. The first pass would join short blocks again. The others reorder
+# finished code, simplify addresses and move work out of loops: they take up to two fifths of the time and gain nothing.
 _LONGEST_BLOCK = 300
-_SKIPPED_PASSES = ("cgp", "post-ra")
+_SKIPPED_PASSES = ("cgp", "post-ra", "lsr", "machine-licm")
 
 
 @functools.cache

@@ -140,9 +140,9 @@ def test_a_large_frame_needs_only_the_platforms_own_symbols(monkeypatch, triple,
         monkeypatch.setattr(module, "host", lambda: (triple, "", ""))
     monkeypatch.setattr(kernel, "load_function", objects.append)
 
-    def spilling(x):  # its 270 values outlive a call
-        rows = [x * k for k in (2.0, 3.0, 5.0)]
-        return [row * jnp.sin(sum(row.sum() for row in rows)) for row in rows]
+    def spilling(x):  # its 300 values outlive a call
+        rows = [x * k for k in (2.0, 3.0, 5.0, 7.0, 11.0, 13.0, 17.0, 19.0, 23.0, 29.0)]
+        return [row * jnp.tan(sum(row.sum() for row in rows)) for row in rows]
 
-    Kernel(jax.make_jaxpr(spilling)(np.ones(90)), [True], 4)
-    assert undefined_symbols(objects[0]) - {"memcpy"} == {"sin"} | expected
+    Kernel(jax.make_jaxpr(spilling)(np.ones(30)), [True], 4)
+    assert undefined_symbols(objects[0]) - {"memcpy"} == {"tan"} | expected

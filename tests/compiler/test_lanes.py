@@ -177,6 +177,19 @@ def test_derivatives_of_nested_loops_and_solves():
     agree(jax.value_and_grad(loss, (0, 1)), normal(3, 3), normal(12, 3, seed=1), rtol=1e-9, atol=1e-11)
 
 
+def test_a_gradient_by_way_of_a_flag_inside_a_while_loop():
+    @jax.custom_jvp
+    def square(x, flags):
+        return jnp.where(flags, x * x, x)
+
+    square.defjvp(lambda at, by: (square(*at), jnp.where(at[1], 2 * at[0], 1) * by[0]))
+
+    def step(x):
+        return x + jax.vjp(square, x, x > 0)[1](jnp.ones(3))[0]
+
+    agree(lambda x: lax.while_loop(lambda x: x.max() < 9, step, x), normal(3))
+
+
 def test_what_it_cannot_translate_runs_on_xla():
     def spectrum(x):
         return jnp.abs(jnp.fft.rfft(x))

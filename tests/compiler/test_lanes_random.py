@@ -30,9 +30,9 @@ def agree(function, *arguments):
         np.testing.assert_array_equal(got, want, strict=True)
 
 
-def in_batch_and_alone(jaxpr, arguments):
+def in_batch_and_alone(jaxpr, arguments, width=4):
     """The results, which must be the same both ways."""
-    found = Kernel(jaxpr, [True] * len(arguments), 4).call_many(arguments, RUNS, range(len(jaxpr.out_avals)))
+    found = Kernel(jaxpr, [True] * len(arguments), width).call_many(arguments, RUNS, range(len(jaxpr.out_avals)))
     runs = map(Kernel(jaxpr, [False] * len(arguments), 1).call_one, zip(*arguments, strict=True))
     for got, alone in zip(found, zip(*runs, strict=True), strict=True):
         np.testing.assert_array_equal(np.stack(alone), got, strict=True)
@@ -252,7 +252,7 @@ def check_random_program(seed, n, depth, steps, fractions=False):
     draw = generator.uniform if fractions else generator.integers
     arguments = [draw(-3, 4, (RUNS, *shape)).astype(dtype) for shape, dtype in kinds]
     if fractions:
-        in_batch_and_alone(jax.make_jaxpr(program)(*(a[0] for a in arguments)), arguments)
+        in_batch_and_alone(jax.make_jaxpr(program)(*(a[0] for a in arguments)), arguments, 4 if seed % 3 else 8)
     else:
         agree(program, *arguments)
 

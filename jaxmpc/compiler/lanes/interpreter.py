@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
@@ -56,6 +57,9 @@ def interpret(code: Arrays, closed: Any, operands: Sequence[np.ndarray]) -> list
     for equation in jaxpr.eqns:
         if equation.outvars and equation.outvars[0] in products:
             continue
+        if all(map(_is_void, equation.outvars)):  # such as an integer's tangent, which JAX leaves in a while loop
+            nodes.update((variable, np.full(shape_of(variable), code.false)) for variable in equation.outvars)
+            continue
         product = None if len(equation.invars) != 2 or isinstance(equation.invars[1], Literal) else equation.invars[1]
         if product in products:
             operands = [read(variable) for variable in (equation.invars[0], *products[product].invars)]
@@ -105,6 +109,10 @@ def equations(closed: Any, seen: set[int] | None = None) -> Iterator[JaxprEqn]:
                 if hasattr(inner, "eqns") and id(inner) not in seen:
                     seen.add(id(inner))
                     yield from equations(inner, seen)
+
+
+def _is_void(variable: Any) -> bool:
+    return getattr(variable.aval, "dtype", None) == jax.dtypes.float0
 
 
 def _written_zeros(equation: JaxprEqn) -> list[int]:

@@ -14,7 +14,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxmpc.compiler.backends import chosen_backend, describe_fault, fall_back, inlining, reason_for_xla
 from jaxmpc.compiler.checking import CheckedKernel
 from jaxmpc.compiler.jaxprs import pruned
-from jaxmpc.compiler.lanes import Kernel, equations, native_width, require_rules
+from jaxmpc.compiler.lanes import Kernel, equations, is_uneven, native_width, require_rules
 from jaxmpc.compiler.primitive import Call
 from jaxmpc.support.pytrees import is_traced
 
@@ -108,7 +108,7 @@ class Program:
         if self.captures_tracers:  # this traces, and an error in the function itself is not the compiler's
             return "it closes over a traced value"
         try:
-            width = 1 if batched is None else native_width()
+            width = 1 if batched is None or any(map(is_uneven, equations(self.pruned_jaxpr))) else native_width()
             return Kernel(self.pruned_jaxpr, batched or [False] * len(self.avals), width)
         except Exception as fault:
             return describe_fault(fault, backend)

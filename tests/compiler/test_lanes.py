@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 from jaxmpc.compiler.batch import Batch
-from jaxmpc.compiler.lanes import Unsupported
+from jaxmpc.compiler.lanes import Unsupported, uneven
 from jaxmpc.compiler.programs import compiled, find_program, use_backend
 from jaxmpc.numerics import linalg
 
@@ -188,6 +188,22 @@ def test_a_gradient_by_way_of_a_flag_inside_a_while_loop():
         return x + jax.vjp(square, x, x > 0)[1](jnp.ones(3))[0]
 
     agree(lambda x: lax.while_loop(lambda x: x.max() < 9, step, x), normal(3))
+
+
+def test_a_batch_with_an_uneven_loop_takes_one_run_at_a_time():
+    def halve(x, flags, limit):
+        with uneven():
+            return lax.while_loop(lambda x: x.max() > limit, lambda x: x / 2, jnp.where(flags, x, 0)), ~flags
+
+    exponents, flags = np.arange(RUNS * 3).reshape(RUNS, 3) % 7, normal(3) > -1
+    arguments = (2.0**exponents).astype(np.float32), flags, np.float32(1)
+    kept = np.where(flags, arguments[0], 0)
+    expected = kept / np.maximum(kept.max(axis=1, keepdims=True), 1), ~flags
+    with use_backend("lanes"):
+        program, _ = find_program(halve, arguments, [True, True, False])
+        assert program.kernel([True, True, False]).width == 1
+        np.testing.assert_array_equal(Batch(halve, arguments, (True, True, False)).run(), expected)
+        np.testing.assert_array_equal(jax.jit(jax.vmap(compiled(halve), (0, 0, None)))(*arguments), expected)
 
 
 def test_what_it_cannot_translate_runs_on_xla():

@@ -31,6 +31,6 @@ from jaxmpc.compiler.lanes.code import Unsupported
 from jaxmpc.compiler.lanes.expansion import require_rules
 from jaxmpc.compiler.lanes.interpreter import equations
 from jaxmpc.compiler.lanes.kernel import Kernel, native_width
-from jaxmpc.compiler.lanes.parameters import fusible
+from jaxmpc.compiler.lanes.parameters import fusible, is_uneven, uneven
 
-__all__ = ["Kernel", "Unsupported", "equations", "fusible", "native_width", "require_rules"]
+__all__ = ["Kernel", "Unsupported", "equations", "fusible", "is_uneven", "native_width", "require_rules", "uneven"]

@@ -11,7 +11,7 @@ from jax.lax import AccuracyMode, GatherScatterMode, Precision
 
 from jaxmpc.compiler.lanes.code import Unsupported
 
-_FUSIBLE = "jaxmpc_fusible"
+_FUSIBLE, _UNEVEN = "jaxmpc_fusible", "jaxmpc_uneven"
 _PLACEMENT = "sharding out_sharding"
 _INDEX_HINTS = "indices_are_sorted unique_indices"
 
@@ -82,6 +82,22 @@ def fusible() -> Any:
     return jax.named_scope(_FUSIBLE)
 
 
+def uneven() -> Any:
+    """A scope for a `while_loop` on large matrices whose number of passes differs widely from run to run.
+
+    A batch that has one takes its runs one at a time, since lanes would mostly wait. No result changes.
+    """
+    return jax.named_scope(_UNEVEN)
+
+
+def is_uneven(equation: JaxprEqn) -> bool:
+    return equation.primitive.name == "while" and _is_in(_UNEVEN, equation)
+
+
+def _is_in(name: str, equation: JaxprEqn) -> bool:
+    return any(scope.name == name for scope in equation.source_info.name_stack.stack)
+
+
 def known_parameters(equation: JaxprEqn) -> dict[str, Any]:
     """Those that its rule reads. Raises `Unsupported` for one that is set, that is, not None, and is not known."""
     name, params, read = equation.primitive.name, equation.params, {}
@@ -100,5 +116,5 @@ def known_parameters(equation: JaxprEqn) -> dict[str, Any]:
     if "ft_in" in params:  # how newer JAX divides a scan's operands
         read["num_consts"], read["num_carry"] = map(len, params["ft_in"].unpack()[:2])
     if name == "mul":
-        read["fusible"] = any(scope.name == _FUSIBLE for scope in equation.source_info.name_stack.stack)
+        read["fusible"] = _is_in(_FUSIBLE, equation)
     return read

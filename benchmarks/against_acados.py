@@ -7,10 +7,12 @@ import time
 import harness
 import problems
 
-ROUNDS = 3  # the machine has slow spells of many seconds, so the sides take turns and each keeps its quickest
+ROUNDS = 2  # the machine has slow spells of many seconds, so the sides take turns
+TITLES = {"headbox": "headbox", "12": "12 states", "40": "40 states"}
+ONCE, ALONG = "linearized once", "along the plan"
 
 
-def ours(name, moves=None):
+def ours(name, how):
     import jax
     import loops
     import numpy as np
@@ -18,9 +20,10 @@ def ours(name, moves=None):
     import jaxmpc as jm
 
     if name == "headbox":
-        (controller, model, scenario), runs = loops.limited_headbox(), 8192
+        (controller, model, scenario), runs, setpoint = loops.limited_headbox(), 8192, {"H2": -1.0}
     else:
-        (controller, model, scenario), runs = loops.chain(int(name), moves and int(moves)), 32
+        options = {"relinearize": "plan"} if how == ALONG else {}
+        (controller, model, scenario), runs, setpoint = loops.chain(int(name), **options), 64, 0.0
     plants = jm.perturb(model, jax.random.key(0), runs)
     seconds, compiling, study = harness.measure(lambda: jm.monte_carlo(controller, plants, scenario), 3)
     nominal = jm.monte_carlo(controller, jm.perturb(model, jax.random.key(0), 1, 0.0), scenario).replay(0)
@@ -28,14 +31,13 @@ def ours(name, moves=None):
     found |= {"x": nominal.x.tolist(), "u": nominal.u.tolist(), "memory": harness.peak_memory()}
     if name == "headbox":
         found["simulate"] = harness.measure(lambda: jm.simulate(controller, model, scenario), 200)[:2]
-        found["step_compile"], times = harness.once(controller.compile)[0], []
-        for _ in range(40):
-            state = controller.init()
-            for y in np.asarray(nominal.y):
-                begun = time.perf_counter()
-                _, state, _ = controller.step(state, y, setpoint={"H2": -1.0})
-                times.append(1e6 * (time.perf_counter() - begun))
-        found["step"] = [np.median(times), np.quantile(times, 0.99)]
+    found["step_compile"], found["steps"] = harness.once(controller.compile)[0], []
+    for _ in range(40 if name == "headbox" else 5):
+        state = controller.init()
+        for y in np.asarray(nominal.y):
+            begun = time.perf_counter()
+            _, state, _ = controller.step(state, y, setpoint=setpoint)
+            found["steps"].append(1e6 * (time.perf_counter() - begun))
     return found
 
 
@@ -49,50 +51,51 @@ def cost(name, loop):
     return np.sum(x[:, problems.CHAINS[int(name)]] ** 2) + problems.CHAIN_INPUT_WEIGHT**2 * np.sum(u**2)
 
 
-def one_round(name):
-    found = harness.peer("acados", name)
-    sides = {"acados": found[name] | {"version": found["version"]}, "jaxmpc": harness.alone("against_acados.py", name)}
-    if name == "headbox":
-        return sides | {"do-mpc": harness.alone("peers/run_do_mpc.py")}
-    return sides | {"5 moves": harness.alone("against_acados.py", name, 5)}
+def take_turns(name):
+    """acados tries all its settings in the first round, and keeps the quickest."""
+    rounds = []
+    for _ in range(ROUNDS):
+        sides = {"acados": harness.peer("acados", name, *(first["acados"]["number"] for first in rounds[:1]))}
+        for how in (ONCE,) if name == "headbox" else (ONCE, ALONG):
+            sides[how] = harness.alone("against_acados.py", name, how)
+            assert not sides[how]["failed"] or name == "headbox"
+        rounds.append(sides | ({"do-mpc": harness.alone("peers/run_do_mpc.py")} if name == "headbox" else {}))
+    return rounds
 
 
 def quickest(rounds, side, timing):
     return min((sides[side] for sides in rounds), key=lambda found: found[timing])
 
 
+def latencies(rounds, side):
+    """The median and the 99th percentile of the steps of all rounds."""
+    import numpy as np
+
+    return np.quantile(np.concatenate([sides[side]["steps"] for sides in rounds]), [0.5, 0.99])
+
+
 def main():
     harness.set_up()
-    rows, results = [], {}
-    for name, title in (("headbox", "headbox"), ("12", "12 states"), ("40", "40 states")):
-        rounds = results[name] = [one_round(name) for _ in range(ROUNDS)]
-        theirs, own = quickest(rounds, "acados", "solve"), quickest(rounds, "jaxmpc", "batch")
-        assert not own["failed"] or name == "headbox"
-        compared = f"{theirs['solve']:.1f}", "", f"{theirs['compile']:.1f} s", f"{theirs['memory']:.0f} MB"
-        rows.append([title, f"acados, {theirs['settings']}", *compared, f"{cost(name, theirs):.4f}"])
-        variants = {"**jaxmpc**": own}
-        if name != "headbox":
-            variants["jaxmpc, 5 moves"] = quickest(rounds, "5 moves", "batch")
-        for label, row in variants.items():
-            compared = f"{row['batch']:.3g}", f"{theirs['solve'] / row['batch']:.1f}×", f"{row['compile']:.1f} s"
-            rows.append([title, label, *compared, row["memory"], f"{cost(name, row):.4f}"])
+    batches, steps, results = [], [], {}
+    for name, title in TITLES.items():
+        rounds = results[name] = take_turns(name)
+        theirs, their_step = quickest(rounds, "acados", "solve"), latencies(rounds, "acados")
+        costs = f"{theirs['compile']:.1f} s", theirs["memory"], f"{cost(name, theirs):.4f}"
+        batches.append([title, f"acados, {theirs['settings']}", f"{theirs['solve']:.1f}", "", *costs])
+        steps.append([title, "acados: set, solve, get", *(f"{value:,.0f}" for value in their_step), "", *costs])
+        for how in (how for how in (ONCE, ALONG) if how in rounds[0]):
+            own, own_step = quickest(rounds, how, "batch"), latencies(rounds, how)
+            costs = own["memory"], f"{cost(name, own):.4f}"
+            compared = f"{own['batch']:.3g}", f"{theirs['solve'] / own['batch']:.1f}×", f"{own['compile']:.1f} s"
+            batches.append([title, f"**jaxmpc**, {how}", *compared, *costs])
+            compared = *(f"{value:,.0f}" for value in own_step), "{:.1f}×, {:.1f}×".format(*their_step / own_step)
+            steps.append([title, f"**`controller.step`**, {how}", *compared, f"{own['step_compile']:.1f} s", *costs])
     header = ["", "", "µs a step", "speed-up", "compile", "peak memory", "closed-loop cost"]
-    harness.table(f"A batch against acados {theirs['version']}", header, rows)
+    harness.table(f"A batch against acados {results['headbox'][0]['acados']['version']}", header, batches)
+    harness.table("One step from Python", ["", "", "median, µs", "99th percentile, µs", *header[3:]], steps)
 
     rounds = results["headbox"]
-    theirs, own = quickest(rounds, "acados", "python_median"), quickest(rounds, "jaxmpc", "step")
-    rows = [
-        [
-            "acados: set, solve, get",
-            f"{theirs['python_median']:.0f}",
-            f"{theirs['python_99']:.0f}",
-            f"{theirs['compile']:.1f} s",
-        ],
-        ["**`controller.step`**", *(f"{value:.0f}" for value in own["step"]), f"{own['step_compile']:.1f} s"],
-    ]
-    harness.table("One step from Python", ["", "median, µs", "99th percentile, µs", "compile"], rows)
-
-    theirs, own = quickest(rounds, "do-mpc", "seconds"), quickest(rounds, "jaxmpc", "simulate")
+    theirs, own = quickest(rounds, "do-mpc", "seconds"), quickest(rounds, ONCE, "simulate")
     seconds, compiling = own["simulate"]
     rows = [
         [

@@ -24,7 +24,7 @@ def positions(x, d, p):
     return x[np.array(problems.CHAINS[len(x)])]
 
 
-def chain(states, moves=None):
+def chain(states, moves=None, **options):
     """Its EKF starts at the true state."""
     start, limit = problems.chain_start(states), problems.CHAIN_LIMIT
     model = jm.Model(
@@ -45,6 +45,7 @@ def chain(states, moves=None):
         input_weight=problems.CHAIN_INPUT_WEIGHT,
         u_min=-limit,
         u_max=limit,
+        **options,
     )
     estimator = jm.EKF(model, measurement_cov=0.01, initial_cov=0.01, state_cov=1e-3)
     return jm.Controller(estimator, planner), model, jm.Scenario(problems.STEPS, setpoint=0.0)

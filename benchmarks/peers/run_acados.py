@@ -1,6 +1,6 @@
 """acados's real-time iteration in closed loop, with the state known. Runs in its own environment and prints JSON.
 
-Each problem is tried with each QP solver, and the fastest counts.
+The problem is tried with each of its settings, and the fastest counts. A second argument picks one by its number.
 """
 
 import contextlib
@@ -52,7 +52,7 @@ def least_squares(ocp, dt, horizon, on_state, on_input, target, limit, start):
     ocp.dims.N, ocp.solver_options.tf = horizon, horizon * dt
 
 
-def build(name, qp_solver, condensed):
+def build(name, qp_solver, condensed, mode="SPEED"):
     ocp = AcadosOcp()
     if name == "headbox":
         p, dt = problems.HEADBOX, 0.25
@@ -81,11 +81,11 @@ def build(name, qp_solver, condensed):
         least_squares(
             ocp, dt, problems.CHAIN_HORIZON, on_state, on_input, np.zeros(len(on_state)), problems.CHAIN_LIMIT, start
         )
-    ocp.model.name = f"m_{name}_{qp_solver}_{condensed}".lower()
+    ocp.model.name = f"m_{name}_{qp_solver}_{condensed}_{mode}".lower()
     options = ocp.solver_options
     options.integrator_type = "DISCRETE"
     options.nlp_solver_type, options.hessian_approx, options.qp_solver = "SQP_RTI", "GAUSS_NEWTON", qp_solver
-    options.qp_solver_warm_start, options.hpipm_mode, options.qp_solver_iter_max = 1, "SPEED", 1000
+    options.qp_solver_warm_start, options.hpipm_mode, options.qp_solver_iter_max = 1, mode, 1000
     options.qp_solver_cond_N, options.ext_fun_compile_flags = condensed or ocp.dims.N, "-O2 -march=native"
     ocp.code_export_directory, ocp.acados_include_path, ocp.acados_lib_path = (
         ocp.model.name,
@@ -145,17 +145,18 @@ def replay(solver, start, record):
     return times
 
 
-def measure(name, qp_solver, condensed):
+def measure(name, qp_solver, condensed, mode="SPEED"):
     begun = time.perf_counter()
-    solver, rate, dt, start = build(name, qp_solver, condensed)
+    solver, rate, dt, start = build(name, qp_solver, condensed, mode)
     compiled = time.perf_counter() - begun
     record = closed_loop(solver, rate, dt, start)
     times = 1e6 * np.array([replay(solver, start, record) for _ in range(40 if name == "headbox" else 5)])
     return {
-        "settings": qp_solver + (f", condensed to {condensed} stages" if condensed else ""),
+        "settings": qp_solver
+        + (f", condensed to {condensed} stages" if condensed else "")
+        + (mode != "SPEED") * f", {mode}",
         "solve": times[..., 1].mean(axis=1).min(),
-        "python_median": np.median(times[..., 0]),
-        "python_99": np.quantile(times[..., 0], 0.99),
+        "steps": times[..., 0].ravel().tolist(),
         "compile": compiled,
         "failures": sum(status != 0 for status, _, _ in record),
         "x": [x[: rate.size1_in(0)].tolist() for *_, x, _ in record],
@@ -164,14 +165,20 @@ def measure(name, qp_solver, condensed):
 
 
 SETTINGS = [("FULL_CONDENSING_QPOASES", None), ("FULL_CONDENSING_HPIPM", None), ("PARTIAL_CONDENSING_HPIPM", 5)]
+QUICKER = [("FULL_CONDENSING_HPIPM", None, "SPEED_ABS"), ("PARTIAL_CONDENSING_HPIPM", 5, "SPEED_ABS")]
+CANDIDATES = {
+    "headbox": [*SETTINGS[:2], QUICKER[0]],
+    "12": [*SETTINGS, QUICKER[1], ("PARTIAL_CONDENSING_HPIPM", 10, "SPEED_ABS")],
+    "40": [SETTINGS[0], *QUICKER],
+}
 
 if __name__ == "__main__":
-    out, results = os.fdopen(os.dup(1), "w"), {}
+    out, name = os.fdopen(os.dup(1), "w"), sys.argv[1]
     os.dup2(2, 1)  # acados and make print as they build
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        for name in sys.argv[1:]:
-            tried = [measure(name, *settings) for settings in SETTINGS]
-            results[name] = min((r for r in tried if not r["failures"]), key=lambda r: r["solve"])
-            results[name]["others"] = {r["settings"]: r["solve"] for r in tried}
-            results[name]["memory"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    print(json.dumps({"version": importlib.metadata.version("comma-deps-acados"), **results}), file=out, flush=True)
+        numbers = [int(sys.argv[2])] if sys.argv[2:] else range(len(CANDIDATES[name]))
+        tried = [measure(name, *CANDIDATES[name][number]) | {"number": number} for number in numbers]
+    best = min((found for found in tried if not found["failures"]), key=lambda found: found["solve"])
+    best["others"] = {found["settings"]: found["solve"] for found in tried}
+    best["memory"] = f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB"
+    print(json.dumps(best | {"version": importlib.metadata.version("comma-deps-acados")}), file=out, flush=True)

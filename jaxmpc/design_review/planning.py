@@ -36,7 +36,7 @@ def linear_twin(planner: AbstractPlanner) -> LinearMPC | str:
 
 @compiled
 def condensed(planner: LinearMPC) -> Condensed:
-    return planner.prepare().condensed  # pyright: ignore[reportReturnType]
+    return planner._precompute()
 
 
 def conditioning(planner: LinearMPC, problem: Condensed) -> tuple[float | None, list[Finding]]:

@@ -1,4 +1,4 @@
-"""Both QP solvers against DAQP, on seeded families of awkward problems."""
+"""Every QP solver against DAQP, on seeded families of awkward problems."""
 
 import daqp
 import jax
@@ -8,14 +8,36 @@ import pytest
 from helpers.common import assert_gradient_matches_differences
 
 from jaxmpc.compiler.programs import compiled
-from jaxmpc.numerics.qp import QP, QPResult, solve_qp
+from jaxmpc.numerics.qp import QP, Dynamics, QPResult, Signals, Softness, StageQP, solve_qp
 from jaxmpc.numerics.qp.interior_point import solve_interior_point
 from jaxmpc.numerics.qp.problem import Projection, is_optimal
 
 N, M, TRIALS = 6, 14, 150
-SOLVERS = ["active_set", "qpax"]
-solve = compiled(solve_qp)
+SOLVERS = ["active_set", "qpax", "riccati"]
 NO_GUESS, HARD = np.zeros(M, np.int32), np.zeros(0)
+
+
+def solved(qp, guess, solver):
+    """For "riccati" as a single stage, whose inputs are the variables and whose outputs are the rows."""
+    if solver != "riccati":
+        return solve_qp(qp, guess, solver)
+    n, hard, boxed = len(qp.gradient), len(qp.lower) - len(qp.price), qp.rows is None
+    rows = jnp.eye(n) if boxed else qp.rows
+    zeros = Signals(jnp.zeros((1, n)), jnp.zeros((1, n)), jnp.zeros((1, len(rows))))
+    bounds = [Signals(b[None], None, None) if boxed else Signals(None, None, b[None]) for b in (qp.lower, qp.upper)]
+    price = jnp.concatenate([jnp.full(hard, 1e7), qp.price])
+    cost = jnp.pad(qp.hessian, (0, n)), jnp.pad(qp.gradient, (0, n))
+    dynamics = Dynamics(jnp.zeros((n, n)), jnp.eye(n), rows)
+    stage = StageQP(dynamics, jnp.zeros((1, n)), jnp.ones(1, np.int32), zeros, zeros, zeros, *bounds, price, *cost)
+    found = solve_qp(stage, guess[None], softness=Softness() if len(qp.price) else Softness(True, len(rows)))
+    broken = jnp.any(jnp.abs(found.guess[0, :hard]) == 2) | qp.is_empty()
+    result = jnp.where(broken, QPResult.INFEASIBLE.value, found.result)
+    return found._replace(
+        z=found.z.states[0], multipliers=found.multipliers[0], binding=found.binding[0], result=result
+    )
+
+
+solve = compiled(solved)
 
 
 def random_problem(rng, kind="plain"):
@@ -113,6 +135,21 @@ def test_soft_rows_match_slack_variables(solver, kind):
         np.testing.assert_allclose(solution.z, expected[:N], atol=1e-4)
 
 
+@pytest.mark.parametrize("solver", ["active_set", pytest.param("riccati", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", ["plain", "equality", "infinite", "ill_conditioned"])
+def test_plain_bounds_match_daqp_from_any_guess_and_in_any_units(solver, kind):
+    rng = np.random.default_rng(7)
+    for _ in range(3 * TRIALS):
+        qp, unit = random_problem(rng, kind), 10.0 ** rng.uniform(-5, 5, N)
+        qp = qp._replace(rows=np.eye(N), lower=qp.lower[:N], upper=qp.upper[:N])
+        scaled = QP(unit[:, None] * qp.hessian * unit, unit * qp.gradient, None, qp.lower / unit, qp.upper / unit, HARD)
+        solution = solve(scaled, rng.integers(-1, 2, N, np.int32), solver)
+        assert solution.result == QPResult.SOLVED
+        np.testing.assert_allclose(unit * solution.z, by_daqp(qp)[0], atol=1e-6, rtol=1e-6)
+        assert solve(scaled, solution.guess, solver).iterations <= 1
+    assert solve(scaled._replace(gradient=np.full(N, np.nan)), NO_GUESS[:N], solver).result == QPResult.FAILED
+
+
 def test_qpax_seldom_needs_the_active_set_to_finish():
     solved = jax.jit(lambda problem: is_optimal(problem, solve_interior_point(problem, 0)))
     rng, count = np.random.default_rng(4), 0
@@ -141,11 +178,12 @@ def test_a_singular_hessian_still_gives_a_minimizer():
     assert solution.z.sum() == pytest.approx(3, abs=1e-6) and solution.z[0] <= 1 + 1e-9
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", [*SOLVERS[:2], pytest.param("riccati", marks=pytest.mark.slow)])
 def test_infinite_limit_case(solver):
     def solution(gradient, lower, upper):
         rows = jnp.array([[-1.0, 2], [2, 1], [1, 0], [0, 1]])
-        return solve_qp(QP(jnp.array([[8.0, 2], [2, 10]]), gradient, rows, lower, upper, jnp.zeros(0)), solver=solver).z
+        qp = QP(jnp.array([[8.0, 2], [2, 10]]), gradient, rows, lower, upper, jnp.zeros(0))
+        return solved(qp, np.zeros(4, np.int32), solver).z
 
     point = np.array([1.5, -2]), np.array([-np.inf, 2, 0, 0]), np.array([6, np.inf, 20, np.inf])
     z, forward, reverse = compiled(
@@ -167,7 +205,7 @@ def test_derivatives_of_every_datum(solver):
     directions[0] += directions[0].T
 
     def loss(v):
-        moved = solve_qp(QP(*(part + t * way for part, t, way in zip(qp, v, directions, strict=True))), solver=solver)
+        moved = solved(QP(*(part + t * way for part, t, way in zip(qp, v, directions, strict=True))), NO_GUESS, solver)
         return jnp.sum(jnp.sin(moved.z)) + jnp.sum(jnp.cos(moved.multipliers))
 
     assert np.all(assert_gradient_matches_differences(loss, np.zeros(6)) != 0)

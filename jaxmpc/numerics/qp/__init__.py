@@ -1,6 +1,21 @@
-"""Quadratic programs: two solvers behind one interface and one derivative rule."""
+"""Quadratic programs, dense or on stages, behind one interface. Derivatives hold the binding rows binding."""
 
 from jaxmpc.numerics.qp.problem import QP, QPResult, QPSolution, Softness
 from jaxmpc.numerics.qp.solve import QPSolverName, check_solver_name, solve_qp
+from jaxmpc.numerics.qp.springs import gauge_of
+from jaxmpc.numerics.qp.stages import Dynamics, Gauge, Signals, StageQP
 
-__all__ = ["QP", "QPResult", "QPSolution", "QPSolverName", "Softness", "check_solver_name", "solve_qp"]
+__all__ = [
+    "QP",
+    "Dynamics",
+    "Gauge",
+    "QPResult",
+    "QPSolution",
+    "QPSolverName",
+    "Signals",
+    "Softness",
+    "StageQP",
+    "check_solver_name",
+    "gauge_of",
+    "solve_qp",
+]

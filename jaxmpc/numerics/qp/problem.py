@@ -1,7 +1,7 @@
 """The quadratic program, its solution, and the well-scaled form that both solvers work on."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -15,10 +15,16 @@ class QP(NamedTuple):
 
     hessian: Float[Array, "n n"] | None  # None for I
     gradient: Float[Array, "n"]
-    rows: Float[Array, "m n"]
+    rows: Any  # a matrix, or None for bounds on z itself, which are hard
     lower: Float[Array, "m"]
     upper: Float[Array, "m"]
     price: Float[Array, "soft"]
+
+    def is_empty(self) -> Bool[Array, ""]:
+        return jnp.any((self.lower > self.upper) | (self.lower == jnp.inf) | (self.upper == -jnp.inf))
+
+    def with_rows(self) -> "QP":
+        return self._replace(rows=jnp.eye(len(self.lower), dtype=self.lower.dtype)) if self.rows is None else self
 
 
 class Softness(NamedTuple):
@@ -41,12 +47,18 @@ class QPSolution(NamedTuple):
     `binding` is +1 or −1 for the rows held at their upper or lower bound. Soft rows that are broken are not in it.
     """
 
-    z: Float[Array, "n"]
-    multipliers: Float[Array, "m"]
-    binding: Int[Array, "m"]
+    z: Any  # a vector, or the `Path` of a QP on stages
+    multipliers: Float[Array, "*m"]
+    binding: Int[Array, "*m"]
     result: Int[Array, ""]
     iterations: Int[Array, ""]
-    condition: Float[Array, ""] | None = None  # how much H magnifies rounding; `solve_qp` fills it in
+    condition: Any = None  # how much H magnifies rounding; `solve_qp` fills it in
+
+    @property
+    def guess(self) -> Int[Array, "*m"]:
+        """For a similar problem: `binding`, and ±2 for the soft rows that are broken."""
+        broken = jnp.where(self.multipliers > 0, 2, jnp.where(self.multipliers < 0, -2, 0))
+        return jnp.where(self.binding != 0, self.binding, broken.astype(self.binding.dtype))
 
 
 class Projection(NamedTuple):

@@ -11,11 +11,14 @@ from jaxtyping import Array, Float, Int
 from jaxmpc.compiler.programs import sealed
 from jaxmpc.numerics.linalg import condition, whitener
 from jaxmpc.numerics.qp.active_set import solve_active_set
+from jaxmpc.numerics.qp.box import solve_box
 from jaxmpc.numerics.qp.interior_point import solve_interior_point
 from jaxmpc.numerics.qp.kkt import project_onto_binding
 from jaxmpc.numerics.qp.problem import QP, Projection, QPResult, QPSolution, Softness, is_optimal
+from jaxmpc.numerics.qp.solve_stages import solve_stages
+from jaxmpc.numerics.qp.stages import StageQP
 
-QPSolverName = Literal["auto", "active_set", "qpax"]
+QPSolverName = Literal["auto", "active_set", "riccati", "qpax"]
 _AT_THEIR_PRICE = Softness()
 
 
@@ -42,19 +45,26 @@ def check_solver_name(name: QPSolverName) -> QPSolverName:
 
 
 def solve_qp(
-    qp: QP, guess: Int[Array, "m"] | None = None, solver: QPSolverName = "auto", softness: Softness = _AT_THEIR_PRICE
+    qp: QP | StageQP,
+    guess: Int[Array, "*m"] | None = None,
+    solver: QPSolverName = "auto",
+    softness: Softness = _AT_THEIR_PRICE,
 ) -> QPSolution:
-    """Solve a convex QP. `guess` is the `binding` of a similar problem.
+    """Solve a convex QP. `guess` is that of a similar problem's solution, and `solver` chooses among the dense ones.
 
     Derivatives, forward and reverse, are those of the solution with its binding rows held binding.
     """
-    if check_solver_name(solver) == "auto":
-        solver = "active_set"  # benchmarks/qp_solvers.py finds no size at which qpax is quicker
-    return _solve(solver, softness, qp, jnp.zeros(len(qp.rows), jnp.int32) if guess is None else guess)
+    if isinstance(qp, StageQP):
+        return solve_stages(qp, jnp.zeros(qp.rows(qp.lower).shape, jnp.int32) if guess is None else guess, softness)
+    if check_solver_name(solver) == "qpax":  # benchmarks/qp_solvers.py finds no size at which it is the quicker
+        qp = qp.with_rows()
+    return _solve(solver, softness, qp, jnp.zeros(len(qp.lower), jnp.int32) if guess is None else guess)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _solve(solver: str, softness: Softness, qp: QP, guess: Int[Array, "m"]) -> QPSolution:
+    if qp.rows is None:
+        return solve_box(qp, guess)
     w = _whiten(qp)
     origin = -w.row(qp.gradient)
     z = w.undo(origin)
@@ -90,8 +100,7 @@ def _solve_constrained(
         solution = _project_hard_first(solver, problem, soft, guess, most, softness.signals > 0)
     else:
         solution = _project(solver, problem, soft, guess)
-    empty = jnp.any((qp.lower > qp.upper) | (qp.lower == jnp.inf) | (qp.upper == -jnp.inf))
-    result = jnp.where(empty, QPResult.INFEASIBLE.value, solution.result)
+    result = jnp.where(qp.is_empty(), QPResult.INFEASIBLE.value, solution.result)
     return solution._replace(z=w.undo(solution.z), multipliers=solution.multipliers * shrink, result=result)
 
 
@@ -133,7 +142,7 @@ def _project_hard_first(
 
 
 def _project(solver: str, problem: Projection, soft: int, guess: Int[Array, "m"]) -> QPSolution:
-    if solver == "active_set":
+    if solver != "qpax":
         solution = solve_active_set(problem, guess)
     else:
         # An interior point cannot prove infeasibility and can misjudge a degenerate row: the active set then finishes.
@@ -151,6 +160,8 @@ def _solve_jvp(
     """Differentiate  H z + g + Aᵀλ = 0,  A z = bound on binding rows,  λ = ±price on broken ones."""
     (qp, guess), (d, _) = primals, tangents
     solution = sealed(_solve, solver, softness, qp, guess)
+    if qp.rows is None:
+        qp, d = qp.with_rows(), d._replace(rows=jnp.zeros((len(guess),) * 2, qp.lower.dtype))
     z, multipliers, binding = solution.z, solution.multipliers, solution.binding
     w = _whiten(qp)
     d_price = jnp.concatenate([jnp.zeros(len(qp.rows) - len(qp.price), z.dtype), d.price])

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel, require_single
 from jaxmpc.models.settings import setting
 from jaxmpc.numerics.linalg import diagonal, diagonal_matrix, symmetrize
-from jaxmpc.numerics.qp import QP, QPResult, QPSolverName, Softness, check_solver_name, solve_qp
+from jaxmpc.numerics.qp import QP, QPResult, QPSolution, QPSolverName, Softness, check_solver_name, solve_qp
 from jaxmpc.planners.base import (
     DEFAULT_VIOLATION_PRICE,
     AbstractPlanner,
@@ -21,10 +22,10 @@ from jaxmpc.planners.base import (
     move_offsets,
 )
 from jaxmpc.planners.tracking import accuracy
-from jaxmpc.planners.tracking.limits import limit_rows, violation
+from jaxmpc.planners.tracking.limits import Layout, limit_rows, violation
 from jaxmpc.planners.tracking.prediction import (
-    Dynamics,
     Feedback,
+    Linearized,
     Prediction,
     Response,
     forced_response,
@@ -40,6 +41,7 @@ class Optimum(NamedTuple):
     response: Response
     plan: Plan
     forces: Float[Array, "y"]  # the largest multiplier of each output's limits
+    feedback: Feedback | None = None  # under which an unstable model stays near the plan
 
 
 class AbstractTrackingMPC(AbstractPlanner):
@@ -80,6 +82,23 @@ class AbstractTrackingMPC(AbstractPlanner):
     def _input_target(self) -> Float[Array, "u"]:
         return self.model.u0 if self.input_target is None else self.input_target
 
+    @property
+    def _unweighted(self) -> tuple[Bool[Array, "u"], Bool[Array, ""]]:
+        """The inputs that cost nothing, and whether there are more of them than tracked outputs."""
+        weights = self._weights
+        free = weights.moves == 0 if weights.inputs is None else (weights.moves == 0) & (weights.inputs == 0)
+        return free, jnp.sum(free) > jnp.sum(self.tracking_weight > 0)
+
+    @property
+    def _softness(self) -> Softness:
+        return Softness(self.hard_output_limits, len(self.model.outputs) if self.violation_price is None else 0)
+
+    @property
+    def _layout(self) -> Layout:
+        limits = self.limits
+        kinds = limits.u_min is not None or limits.u_max is not None, limits.has_rates, bool(self.limit_names)
+        return Layout(kinds, self.offsets, self.horizon, len(self.model.inputs), len(self.model.outputs))
+
     def _aimed(self, request: Request, outputs: Float[Array, "horizon y"]) -> Request:
         """With the setpoints of periodic outputs in the turn that is nearest to `outputs` at first, and then follows.
 
@@ -92,8 +111,9 @@ class AbstractTrackingMPC(AbstractPlanner):
         turns = errors - earlier - self.model.output_difference(errors, earlier)
         return request._replace(setpoint=request.setpoint + jnp.cumsum(turns, axis=0))
 
-    def _condense(self, dynamics: Dynamics, push: Array, outputs: Array, unstable: Bool[Array, ""]) -> Prediction:
-        """Eq. 53, from the arguments of `free_response`."""
+    def _condense(self, linearized: Linearized, unstable: Bool[Array, ""]) -> Prediction:
+        """Eq. 53."""
+        dynamics, push, outputs = linearized
         offsets, horizon, (n, m) = self.offsets, self.horizon, dynamics.b.shape[-2:]
 
         def under(feedback: Feedback | None) -> tuple[Response, Response]:
@@ -130,9 +150,7 @@ class AbstractTrackingMPC(AbstractPlanner):
 
     def _ridge(self, n: int) -> Float[Array, ""]:
         """The share by which the Hessian's diagonal is raised, so that moves without a weight leave it definite."""
-        weights, eps = self._weights, float(jnp.finfo(self.move_weight.dtype).eps)
-        free = weights.moves == 0 if weights.inputs is None else (weights.moves == 0) & (weights.inputs == 0)
-        spare = jnp.sum(free) > jnp.sum(self.tracking_weight > 0)
+        (free, spare), eps = self._unweighted, float(jnp.finfo(self.move_weight.dtype).eps)
         return jnp.where(spare, eps**0.6, jnp.where(jnp.any(free) & (n > 1), 10 * n * eps, 0))
 
     def _gradient(self, prediction: Prediction, request: Request) -> Float[Array, "n"]:
@@ -162,23 +180,32 @@ class AbstractTrackingMPC(AbstractPlanner):
         else:
             cost = None, whitened[0]
         qp = QP(*cost, *limit_rows(self.limits, self.offsets, prediction, request.u, self._price()))
-        outputs = len(self.model.outputs)
-        softness = Softness(self.hard_output_limits, outputs if self.violation_price is None else 0)
-        solution = solve_qp(qp, binding[: len(qp.rows)], self.qp_solver, softness)
-        best, hard = prediction.at(solution.z), len(qp.rows) - len(qp.price)
+        guess = binding[: len(qp.rows)]
+        if qp.hessian is None or prediction.feedback is not None or self._layout.kinds != (True, False, False):
+            solution = solve_qp(qp, guess, self.qp_solver, self._softness)
+        else:  # with the inputs as its variables, the limits are plain bounds
+            moves = (np.eye(len(guess)) - np.eye(len(guess), k=-len(request.u))).astype(qp.lower.dtype)
+            qp = qp._replace(hessian=symmetrize(moves.T @ qp.hessian @ moves), gradient=qp.gradient @ moves, rows=None)
+            solution = solve_qp(qp, guess, self.qp_solver)
+            solution = solution._replace(z=moves @ solution.z)
+        best, condition = prediction.at(solution.z), solution.condition if whitened is None else whitened[1]
+        lost = self._inaccurate(prediction, best, request, condition, unstable)
+        optimum = self._conclude(solution, best, request, lost, prediction.free.outputs[:SHORT_HORIZON])
+        return optimum._replace(feedback=prediction.feedback)
 
+    def _conclude(self, solution: QPSolution, best: Response, request: Request, lost: Array, free: Array) -> Optimum:
+        """`lost` says that rounding has spoilt the solution, and `free` are outputs from which it was computed."""
+        outputs, rows = len(self.model.outputs), len(solution.binding)
+        hard = rows - self.horizon * outputs * bool(self.limit_names)
         # Hard limits that cannot be met are softened, which gives a sensible input and shows the culprit.
         forces = jnp.abs(solution.multipliers[hard:])
         broken = jnp.any((forces > 0) & (solution.binding[hard:] == 0))
         failed = solution.result != QPResult.SOLVED.value
-        condition = solution.condition if whitened is None else whitened[1]
         status = flag_if(self.hard_output_limits & broken, Status.INFEASIBLE) | flag_if(failed, Status.PLANNER_FAILED)
-        status |= flag_if(
-            ~failed & self._inaccurate(prediction, best, request, condition, unstable), Status.NOT_CONVERGED
-        )
-        breach = violation(self.limits, best.outputs, prediction.free.outputs[:SHORT_HORIZON], request.setpoint)
+        status |= flag_if(~failed & lost, Status.NOT_CONVERGED)
+        breach = violation(self.limits, best.outputs, free, request.setpoint)
         plan = Plan(request.u + best.inputs, best.outputs, breach, status, solution.iterations)
-        binding = jnp.pad(solution.binding, (0, len(binding) - len(qp.rows)))
+        binding = jnp.pad(solution.guess, (0, len(AbstractTrackingMPC.init(self)) - rows))
         return Optimum(binding, best, plan, jnp.max(forces.reshape(-1, outputs), axis=0, initial=0))
 
     def _inaccurate(
@@ -190,8 +217,10 @@ class AbstractTrackingMPC(AbstractPlanner):
         if prediction.feedback is not None and len(self.offsets) < self.horizon:
             lost |= unstable & accuracy.lost_in_holding(prediction, best, request)
         if any(limit is not None for limit in (self.u_min, self.u_max, self.du_min, self.du_max)):
-            lost |= (unstable | singular) & accuracy.lost_in_saturation(
-                prediction, best, request, self.limits, self.offsets
+            lost |= jax.lax.cond(
+                unstable | singular,
+                lambda: accuracy.lost_in_saturation(prediction, best, request, self.limits, self.offsets),
+                lambda: jnp.array(False),
             )
         return lost
 

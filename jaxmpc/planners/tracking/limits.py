@@ -1,11 +1,41 @@
 """The limits as rows of the QP (Lee & Ricker 1994, eqs. 56–58), and how far a plan breaks them."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
 from jaxmpc.planners.base import Limits, both_bounds, move_bounds
 from jaxmpc.planners.tracking.accuracy import size
 from jaxmpc.planners.tracking.prediction import Prediction, at_moves
+
+
+class Layout(NamedTuple):
+    """The order of the rows: the inputs at each move, the moves, and the outputs at each sample."""
+
+    kinds: tuple[bool, bool, bool]  # which of those have limits
+    offsets: tuple[int, ...]
+    horizon: int
+    inputs: int
+    outputs: int
+
+    @property
+    def shapes(self) -> list[tuple[int, int]]:
+        at_moves = len(self.offsets), self.inputs
+        return [at_moves] * sum(self.kinds[:2]) + [(self.horizon, self.outputs)] * self.kinds[2]
+
+    def split(self, rows: Array) -> list[Array]:
+        """A table for each kind. Elements beyond the last row are left out."""
+        parts = jnp.split(rows, np.cumsum([samples * count for samples, count in self.shapes], dtype=int))
+        return [part.reshape(shape) for part, shape in zip(parts, self.shapes, strict=False)]
+
+    def shifted(self, binding: Int[Array, "rows"]) -> Int[Array, "rows"]:
+        """The last sample's binding limits, one sample on."""
+        later = np.minimum(np.arange(self.horizon) + 1, self.horizon - 1)
+        moves = np.searchsorted(self.offsets, later[list(self.offsets)], "right") - 1
+        groups = [group[later if len(group) == self.horizon else moves].ravel() for group in self.split(binding)]
+        return jnp.concatenate([*groups, binding[sum(map(len, groups)) :]])
 
 
 def limit_rows(

@@ -9,28 +9,34 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel, Estimate
 from jaxmpc.models.settings import setting
 from jaxmpc.models.signals import PerSignal
 from jaxmpc.models.state_space import StateSpace, state_space
 from jaxmpc.numerics.linalg import cholesky, condition, diagonal, symmetrize, whitener
-from jaxmpc.numerics.qp import QPSolverName
+from jaxmpc.numerics.qp import Gauge, QPSolverName, StageQP, gauge_of
 from jaxmpc.planners.base import Plan, Request
-from jaxmpc.planners.tracking.base import AbstractTrackingMPC
-from jaxmpc.planners.tracking.prediction import Dynamics, Feedback, Prediction, Response, forced_response, free_response
+from jaxmpc.planners.tracking.base import AbstractTrackingMPC, Optimum
+from jaxmpc.planners.tracking.linear_response import (
+    Known,
+    any_known,
+    free_matrices,
+    measured,
+    process_dynamics,
+    staying,
+)
+from jaxmpc.planners.tracking.prediction import (
+    Dynamics,
+    Feedback,
+    Linearized,
+    Prediction,
+    Response,
+    forced_response,
+)
 from jaxmpc.planners.tracking.prestabilize import SHORT_HORIZON, prestabilize, runs_away
+from jaxmpc.planners.tracking.stagewise import definite_moves, optimize_stages, stage_problem, suits_stages
 from jaxmpc.planners.tracking.terminal import CostToGo, cost_to_go
 from jaxmpc.support.pytrees import with_fields
-
-
-class _Known(NamedTuple):
-    """What the free response is linear in, as deviations from the operating point."""
-
-    x: Float[Array, "x"]
-    u: Float[Array, "u"]
-    d: Float[Array, "horizon+1 measured"]
-    push: Float[Array, "x"]  # added to every state update
 
 
 class Condensed(NamedTuple):
@@ -38,10 +44,20 @@ class Condensed(NamedTuple):
 
     space: StateSpace
     feedback: Feedback | None
-    free: Response  # of each element of `_Known` (eqs. 15–18), with only the last state, and that one whole
+    free: Response  # of each element of `Known`
     forced: Response  # M of eq. 16, in variables whose Hessian is I
     hessian: Float[Array, "n n"]  # before it was made I
     condition: Float[Array, ""]
+    unstable: Bool[Array, ""]
+    tail: CostToGo | None
+
+
+class Staged(NamedTuple):
+    """The same for the QP on stages."""
+
+    space: StateSpace
+    moves: Float[Array, "u"]  # squared weights
+    gauge: Gauge | None
     unstable: Bool[Array, ""]
     tail: CostToGo | None
 
@@ -61,7 +77,7 @@ class LinearMPC(AbstractTrackingMPC):
     terminal_weight: Float[Array, "y"] | None = setting("weight", "outputs")
     terminal_cost: Float[Array, "y y"] | None = setting("covariance", "outputs")
     riccati: bool = eqx.field(static=True, kw_only=True)
-    condensed: Condensed | None = eqx.field(kw_only=True)  # held only by a prepared copy
+    condensed: Condensed | Staged | None = eqx.field(kw_only=True)  # held only by a prepared copy
 
     def __init__(
         self,
@@ -112,38 +128,76 @@ class LinearMPC(AbstractTrackingMPC):
         return with_fields(super().replace(**values), condensed=None)
 
     def prepare(self) -> Self:
-        return self if self.condensed is not None else with_fields(self, condensed=self._precompute())
+        if self.condensed is not None:
+            return self
+        return with_fields(self, condensed=self._stage() if suits_stages(self, None) else self._precompute())
 
     def plan(self, state: Int[Array, "rows"], estimate: Estimate, request: Request) -> tuple[Array, Plan]:
-        fixed = self.condensed or self._precompute()
-        space, measured, n = fixed.space, self._measured(), len(self.model.process.states)
+        fixed: Any = self.prepare().condensed
+        space = fixed.space
         push = space.drift if estimate.state_bias is None else space.drift + estimate.state_bias
-        known = _Known(estimate.x - space.x0, request.u - space.u0, signals.pick(request.d - space.d0, measured), push)
+        known = Known(estimate.x - space.x0, request.u - space.u0, measured(self.model, request.d - space.d0), push)
         offset = space.y0 if estimate.output_bias is None else space.y0 + estimate.output_bias
-        request = self._aimed(request, offset + space.c @ known.x + (request.d[1:] - space.d0) @ space.dd.T)
-        flat = ravel_pytree(known)[0]
+        request = self._aimed(request, offset + space.c @ known.x + known.d[1:] @ measured(self.model, space.dd).T)
+        optimize = self._by_stages if isinstance(fixed, Staged) else self._densely
+        best = optimize(fixed, self._layout.shifted(state), known, offset, request)
+        return best.binding, best.plan
+
+    def _densely(self, fixed: Condensed, guess: Array, known: Known, offset: Array, request: Request) -> Optimum:
+        flat, n = ravel_pytree(known)[0], len(self.model.process.states)
         free = Response(*(matrix @ flat for matrix in fixed.free))
         if fixed.feedback is None:
             free = free._replace(inputs=jnp.zeros_like(free.inputs), moves=jnp.zeros_like(free.moves))
-        end = free.states[0]
+        end = known._replace(x=free.states[0], u=known.u + free.inputs[-1])
         free = free._replace(states=free.states[:, :n], outputs=free.outputs + offset)  # eqs. 22, 31, 39
-
         prediction = Prediction(free, fixed.forced, fixed.feedback, fixed.feedback is not None)
         gradient = self._gradient(prediction, request)
         if fixed.tail is not None:
-            push += space.a[:, n:] @ end[n:] + signals.pick(space.bd, measured) @ known.d[-1]
-            offset += space.c[:, n:] @ end[n:] + signals.pick(space.dd, measured) @ known.d[-1]
-            error = jnp.append(offset - request.setpoint[-1], space.u0 - self._input_target)
-            slope = fixed.tail.curvature @ jnp.append(end[:n], known.u + free.inputs[-1])
-            gradient += _end(fixed.forced).T @ (slope + fixed.tail.of_push @ push[:n] + fixed.tail.of_error @ error)
-        best = self._optimize(state, prediction, request, fixed.unstable, (gradient, fixed.condition))
-        return best.binding, best.plan
+            gradient += _end(fixed.forced).T @ self._tail_slope(fixed.space, fixed.tail, end, offset, request)
+        return self._optimize(guess, prediction, request, fixed.unstable, (gradient, fixed.condition))
+
+    def _by_stages(self, fixed: Staged, guess: Array, known: Known, offset: Array, request: Request) -> Optimum:
+        qp = self._stage_problem(fixed, known, offset, request)
+        return optimize_stages(self, guess, qp, request, fixed.unstable)
+
+    def _stage_problem(self, fixed: Staged, known: Known, offset: Array, request: Request) -> StageQP:
+        states, (dynamics, push, outputs) = staying(self.model, fixed.space, known)
+        qp = stage_problem(self, Linearized(dynamics, push, outputs + offset), request, fixed.moves)
+        if fixed.tail is not None:
+            slope = self._tail_slope(fixed.space, fixed.tail, known._replace(x=states[-1]), offset, request)
+            qp = qp._replace(terminal=fixed.tail.curvature, slope=slope)
+        elif self.terminal_weight is not None or self.terminal_cost is not None:
+            c = jnp.pad(dynamics.c, ((0, 0), (0, len(known.u))))
+            weighted, earlier = self._weigh(c[None])[0].T, jnp.pad(qp.weight.outputs[:-1], ((0, 1), (0, 0)))
+            slope = weighted @ (qp.offset.outputs[-1] - request.setpoint[-1])
+            qp = qp._replace(weight=qp.weight._replace(outputs=earlier), terminal=weighted @ c, slope=slope)
+        return qp._replace(gauge=fixed.gauge)
+
+    def _tail_slope(self, space: StateSpace, tail: CostToGo, end: Known, offset: Array, request: Request) -> Array:
+        """Of the cost after the horizon, by the last state and input, where those are as in `end`."""
+        n = len(self.model.process.states)
+        push = end.push + space.a[:, n:] @ end.x[n:] + measured(self.model, space.bd) @ end.d[-1]
+        offset += space.c[:, n:] @ end.x[n:] + measured(self.model, space.dd) @ end.d[-1]
+        error = jnp.append(offset - request.setpoint[-1], space.u0 - self._input_target)
+        return tail.curvature @ jnp.append(end.x[:n], end.u) + tail.of_push @ push[:n] + tail.of_error @ error
+
+    def _common(self) -> tuple[StateSpace, Dynamics, CostToGo | None]:
+        space, weights = state_space(self.model), self._weights
+        on_inputs = jnp.zeros_like(weights.moves) if weights.inputs is None else weights.inputs
+        dynamics = process_dynamics(self.model, space)
+        tail = cost_to_go(*dynamics, (weights.outputs, on_inputs, weights.moves)) if self.riccati else None
+        return space, dynamics, tail
+
+    def _stage(self) -> Staged:
+        space, dynamics, tail = self._common()
+        fixed = Staged(space, definite_moves(self, dynamics), None, runs_away(dynamics.a, self.horizon), tail)
+        anything = Request(space.u0, jnp.tile(space.y0, (self.horizon, 1)), jnp.tile(space.d0, (self.horizon + 1, 1)))
+        return fixed._replace(
+            gauge=gauge_of(self._stage_problem(fixed, any_known(self.model, space, self.horizon), space.y0, anything))
+        )
 
     def _precompute(self) -> Condensed:
-        space, n = state_space(self.model), len(self.model.process.states)  # the moves reach only the process states
-        dynamics, weights = Dynamics(space.a[:n, :n], space.b[:n], space.c[:, :n]), self._weights
-        on_inputs = jnp.zeros_like(weights.moves) if weights.inputs is None else weights.inputs
-        tail = cost_to_go(*dynamics, (weights.outputs, on_inputs, weights.moves)) if self.riccati else None
+        (space, dynamics, tail), weights = self._common(), self._weights
         feedback = None
         if self.horizon > SHORT_HORIZON:
             feedback = prestabilize(dynamics, weights, self.offsets, self.horizon, self._terminal_root(dynamics, tail))
@@ -153,27 +207,9 @@ class LinearMPC(AbstractTrackingMPC):
             hessian = symmetrize(hessian + _end(forced).T @ tail.curvature @ _end(forced))
         w = whitener(hessian, "stiffen")
         forced = Response(*(part @ w.T for part in forced._replace(states=forced.states[-1:])))
-        free, unstable = self._free_response(space, dynamics, feedback), runs_away(dynamics.a, self.horizon)
+        free = free_matrices(self.model, space, feedback, self.offsets, self.horizon)
+        unstable = runs_away(dynamics.a, self.horizon)
         return Condensed(space, feedback, free, forced, hessian, condition(hessian, w), unstable, tail)
-
-    def _free_response(self, space: StateSpace, dynamics: Dynamics, feedback: Feedback | None) -> Response:
-        measured, n = self._measured(), len(dynamics.a)
-        bd, dd = signals.pick(space.bd, measured), signals.pick(space.dd, measured)
-
-        def respond(known: _Known) -> Response:
-            def stay(x: Array, d: Array) -> tuple[Array, tuple[Array, Array]]:
-                """The process is kept where it is, so that δx starts from zero. The disturbance states move on."""
-                reached = space.a @ x + space.b @ known.u + bd @ d + known.push
-                x = jnp.concatenate([x[:n], reached[n:]])
-                return x, (x, (reached - x)[:n])
-
-            states, gaps = jax.lax.scan(stay, known.x, known.d[:-1])[1]
-            free = free_response(dynamics, feedback, self.offsets, gaps, states @ space.c.T + known.d[1:] @ dd.T)
-            return free._replace(states=states[-1:] + jnp.pad(free.states[-1], (0, len(known.x) - n)))
-
-        d = jnp.zeros((self.horizon + 1, len(measured)), space.a.dtype)
-        flat, unflatten = ravel_pytree(_Known(space.x0, space.u0, d, space.x0))
-        return jax.vmap(lambda unit: respond(unflatten(unit)), out_axes=-1)(jnp.eye(len(flat), dtype=flat.dtype))
 
     def _weigh(self, outputs: Float[Array, "horizon y n"]) -> Float[Array, "horizon y n"]:
         weighted = super()._weigh(outputs)
@@ -191,9 +227,6 @@ class LinearMPC(AbstractTrackingMPC):
             return None
         c = jnp.pad(dynamics.c, ((0, 0), (0, len(self.model.inputs))))
         return cholesky(jax.lax.stop_gradient(c.T @ self._weigh(c[None])[0] if tail is None else tail.curvature)).T
-
-    def _measured(self) -> list[int]:
-        return [self.model.disturbances.index(name) for name in self.model.measured_disturbances]
 
     def _check_settings(self) -> None:
         super()._check_settings()

@@ -11,19 +11,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmpc.models import signals
+from jaxmpc.numerics.qp import Dynamics as Dynamics
 
 
-class Dynamics(NamedTuple):
-    """δx⁺ = a δx + b δu, seen as δy⁺ = c δx⁺. The matrices are constant, or all have one for each sample."""
+class Linearized(NamedTuple):
+    """The model about a trajectory, with the last input held."""
 
-    a: Float[Array, "*horizon x x"]
-    b: Float[Array, "*horizon x u"]
-    c: Float[Array, "*horizon y x"]
-
-    def scan(self, step: Any, first: Any, series: Any, reverse: bool = False) -> Any:
-        """The stacked results of `step(carry, that sample's dynamics, that sample's series)`."""
-        varying = self if self.a.ndim == 3 else None
-        return jax.lax.scan(lambda c, s: step(c, s[0] or self, s[1]), first, (varying, series), reverse=reverse)[1]
+    dynamics: Dynamics
+    push: Float[Array, "horizon x"]  # added to each update of δx
+    outputs: Float[Array, "horizon y"]  # at δx = 0
 
 
 class Feedback(NamedTuple):

@@ -9,9 +9,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmpc.models.base import Estimate
 from jaxmpc.planners.base import Plan, Request, both_bounds, clip, move_bounds
-from jaxmpc.planners.tracking.base import AbstractTrackingMPC
+from jaxmpc.planners.tracking.base import AbstractTrackingMPC, Optimum
 from jaxmpc.planners.tracking.limits import violation
-from jaxmpc.planners.tracking.prediction import Feedback, Prediction, move_numbers
+from jaxmpc.planners.tracking.prediction import Feedback, move_numbers
 from jaxmpc.planners.tracking.trajectory import Trajectory, advance, observe
 from jaxmpc.support.pytrees import select
 from jaxmpc.support.status import Status, flag_if, has_flag
@@ -42,7 +42,7 @@ class _Iterate(NamedTuple):
 
 def refine(
     situation: Situation,
-    predict: Callable[[Trajectory], tuple[Prediction, Bool[Array, ""]]],
+    optimize: Callable[[Int[Array, "rows"], Trajectory], tuple[Optimum, Bool[Array, ""]]],
     binding: Int[Array, "rows"],
     start: Trajectory,
     refinements: int,
@@ -51,17 +51,16 @@ def refine(
 
     Every iteration runs, converged or not, so that the plan's derivatives converge along with it.
     """
-    mpc, estimate, request, unstable = situation
+    mpc, estimate, request, _ = situation
 
     def seen(along: Trajectory) -> _Iterate:
         return _Iterate(along.inputs, observe(mpc.model, estimate, along.states, request.d[1:]))
 
     def iterate(carry: tuple[Array, Trajectory, Array, Array], _: None) -> tuple[Any, tuple[Array, ...]]:
         binding, along, simulated, charge = carry
-        prediction, accurate = predict(along)
+        best, accurate = optimize(binding, along)
         now = seen(along)
         request = mpc._aimed(situation.request, now.outputs)
-        best = mpc._optimize(binding, prediction, request, unstable)
         solved = ~has_flag(best.plan.status, Status.PLANNER_FAILED)
         promised = _Iterate(best.plan.inputs, best.plan.outputs)
         charge = _raise_charge(mpc, request, charge, now, promised, best.forces)
@@ -72,7 +71,7 @@ def refine(
         def step(size: Array) -> Trajectory:
             inputs = along.inputs + size * (promised.inputs - along.inputs)
             states = along.states[:, : along.gaps.shape[1]] + size * best.response.states
-            return _follow(situation, inputs, states, prediction.feedback)
+            return _follow(situation, inputs, states, best.feedback)
 
         # A start that does not obey the model has no cost to compare with, and any finite step is better.
         ceiling = jnp.where(simulated, merit(now) + _rounding(mpc, request, now, charge), jnp.finfo(charge.dtype).max)

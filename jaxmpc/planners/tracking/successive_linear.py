@@ -1,6 +1,6 @@
 """Nonlinear MPC by successive linearization (Lee & Ricker 1994, §2.3 to §2.5)."""
 
-import functools
+import math
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -13,10 +13,11 @@ from jaxmpc.models.base import AbstractModel, Estimate, Linearization
 from jaxmpc.models.signals import PerSignal
 from jaxmpc.numerics.qp import QPSolverName
 from jaxmpc.planners.base import Plan, Request, both_bounds, clip
-from jaxmpc.planners.tracking.base import AbstractTrackingMPC
-from jaxmpc.planners.tracking.prediction import Dynamics, Prediction
-from jaxmpc.planners.tracking.prestabilize import runs_away
+from jaxmpc.planners.tracking.base import AbstractTrackingMPC, Optimum
+from jaxmpc.planners.tracking.prediction import Dynamics, Linearized, Prediction
+from jaxmpc.planners.tracking.prestabilize import SHORT_HORIZON, prestabilize, runs_away
 from jaxmpc.planners.tracking.refinement import Situation, refine
+from jaxmpc.planners.tracking.stagewise import definite_moves, optimize_stages, stage_problem, suits_stages
 from jaxmpc.planners.tracking.trajectory import (
     LastPlan,
     Trajectory,
@@ -49,14 +50,16 @@ class SuccessiveLinearMPC(AbstractTrackingMPC):
         violation_price: Lets output limits give way when keeping them costs more. It is the cost of each scaled unit
             of violation at each sample, as a multiple of the square of the heaviest output or move weight.
         hard_output_limits: Meet output limits whatever their price, and report `Status.INFEASIBLE` if that fails.
-        qp_solver: "active_set", "qpax", or "auto" for the quicker, which is the first.
+        qp_solver: "riccati" works on the stages of the horizon, and "active_set" and "qpax" on a dense QP in the moves.
+            "auto" takes the quicker of the first two, by the problem's size.
         relinearize: Linearize the dynamics and the outputs at every sample of the horizon (eq. 41), not only at the
             first (eqs. 44 and 50). True does so along the response to the held input. "plan" does so along the last
             plan, one sample on, which makes each sample a real-time iteration of multiple shooting.
         exact_sensitivities: Differentiate through the integrator, in place of the matrix exponential of eq. 35.
+            That is the default with "plan".
         refinements: How many more times to linearize about the plan and solve again (§2.5), with a line search.
             The plan then tends to a local optimum of the nonlinear problem. Both options above default to True if
-            there are refinements, and to False otherwise.
+            there are refinements, and otherwise to False.
     """
 
     relinearize: bool | Literal["plan"] = eqx.field(static=True, kw_only=True)
@@ -91,7 +94,8 @@ class SuccessiveLinearMPC(AbstractTrackingMPC):
             raise ValueError(f"`relinearize` is {relinearize!r}; give True, False or 'plan'.")
         relinearize = bool(self.refinements) if relinearize is None else relinearize
         self.relinearize = "plan" if isinstance(relinearize, str) else bool(relinearize)
-        self.exact_sensitivities = bool(self.refinements if exact_sensitivities is None else exact_sensitivities)
+        iterates = self.refinements or self.relinearize == "plan"
+        self.exact_sensitivities = bool(iterates if exact_sensitivities is None else exact_sensitivities)
         if self.refinements and not self.relinearize:
             raise ValueError("`refinements` linearize along the plan, so they cannot go with `relinearize=False`.")
         self._set_problem(model, horizon, moves, hard_output_limits, qp_solver)
@@ -117,16 +121,27 @@ class SuccessiveLinearMPC(AbstractTrackingMPC):
 
     def plan(self, state: Any, estimate: Estimate, request: Request) -> tuple[Any, Plan]:
         binding, last = state if self.relinearize == "plan" else (state, None)
+        binding = self._layout.shifted(binding)
         n = len(self.model.process.states)  # the moves do not reach the disturbance states
-        along, present, unstable = self._reference(last, estimate, request)
-        if self.refinements:
-            predict = functools.partial(self._predict, estimate=estimate, request=request, unstable=unstable)
+        if last is None or self.refinements:
+            along, present, unstable = self._reference(last, estimate, request)
+        else:  # the present state is linearized along with the rest
+            along, present, unstable = (
+                shifted_trajectory(self.model, estimate, last, request.u, request.d[:-1]),
+                None,
+                None,
+            )
+
+        def optimize(binding: Array, along: Trajectory) -> tuple[Optimum, Bool[Array, ""]]:
+            linearized, accurate = self._linearize(along, estimate, request, present)
+            grows = runs_away(linearized.dynamics.a[0], self.horizon) if unstable is None else unstable
+            return self._solve(binding, linearized, self._aimed(request, linearized.outputs), grows), accurate
+
+        if self.refinements and unstable is not None:
             situation = Situation(self, estimate, request, unstable)
-            binding, states, plan = refine(situation, predict, binding, along, self.refinements)
+            binding, states, plan = refine(situation, optimize, binding, along, self.refinements)
         else:
-            prediction, accurate = self._predict(along, estimate, request, unstable, present)
-            aimed = self._aimed(request, prediction.free.outputs)
-            binding, response, plan, _ = self._optimize(binding, prediction, aimed, unstable)
+            (binding, response, plan, *_), accurate = optimize(binding, along)
             states = along.states[:, :n] + response.states
             plan = plan._replace(status=plan.status | flag_if(~accurate, Status.STEP_TOO_LONG))
         return binding if last is None else (binding, LastPlan(plan.inputs, states[:, :n], jnp.array(True))), plan
@@ -134,7 +149,19 @@ class SuccessiveLinearMPC(AbstractTrackingMPC):
     def predict(self, estimate: Estimate, request: Request) -> tuple[Prediction, Bool[Array, ""]]:
         """Eq. 53 with no earlier plan, and whether the model was integrated accurately."""
         along, present, unstable = self._reference(None, estimate, request)
-        return self._predict(along, estimate, request, unstable, present)
+        linearized, accurate = self._linearize(along, estimate, request, present)
+        return self._condense(linearized, unstable), accurate
+
+    def _solve(self, binding: Array, linearized: Linearized, request: Request, unstable: Array) -> Optimum:
+        dynamics = linearized.dynamics
+        responses = len(self.offsets) if self.relinearize else 1
+        if not suits_stages(self, self.horizon * responses * dynamics.a.shape[-1] * math.prod(dynamics.b.shape[-2:])):
+            return self._optimize(binding, self._condense(linearized, unstable), request, unstable)
+        qp = stage_problem(self, linearized, request, definite_moves(self, dynamics))
+        best = optimize_stages(self, binding, qp, request, unstable)
+        if not self.refinements or self.horizon <= SHORT_HORIZON:
+            return best
+        return best._replace(feedback=prestabilize(dynamics, self._weights, self.offsets, self.horizon))
 
     def _reference(
         self, last: LastPlan | None, estimate: Estimate, request: Request
@@ -151,14 +178,9 @@ class SuccessiveLinearMPC(AbstractTrackingMPC):
             return held_trajectory(model, estimate, u, request.d[:-1], unstable), present, unstable
         return shifted_trajectory(model, estimate, last, u, request.d[:-1]), present, unstable
 
-    def _predict(
-        self,
-        along: Trajectory,
-        estimate: Estimate,
-        request: Request,
-        unstable: Array,
-        present: Linearization | None = None,
-    ) -> tuple[Prediction, Bool[Array, ""]]:
+    def _linearize(
+        self, along: Trajectory, estimate: Estimate, request: Request, present: Linearization | None
+    ) -> tuple[Linearized, Bool[Array, ""]]:
         model, x, d, n = self.model, estimate.x, request.d, len(self.model.process.states)
         if self.relinearize or present is None:
             dynamics, linearized = linearize_along(model, estimate, along, d, self.exact_sensitivities)
@@ -169,4 +191,4 @@ class SuccessiveLinearMPC(AbstractTrackingMPC):
             dynamics, linearized = Dynamics(present.a[:n, :n], present.b[:n], h[:, :n]), present.accurate
             outputs = observe(model, estimate, x[None], d[:1]) + (along.states - x) @ h.T + (d[1:] - d[0]) @ h_d.T
             push = along.gaps  # with the line above, eq. 50
-        return self._condense(dynamics, push, outputs, unstable), along.accurate & linearized
+        return Linearized(dynamics, push, outputs), along.accurate & linearized

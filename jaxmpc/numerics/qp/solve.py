@@ -147,7 +147,10 @@ def _project(solver: str, problem: Projection, soft: int, guess: Int[Array, "m"]
     else:
         # An interior point cannot prove infeasibility and can misjudge a degenerate row: the active set then finishes.
         first = solve_interior_point(problem, soft)
-        sound = is_optimal(problem, first) & jnp.all(jnp.isfinite(first.multipliers))
+        # Under forces that swamp the answer with their rounding, a wrong corner passes for optimal too.
+        force = jnp.max(jnp.abs(problem.origin)) + jnp.max(jnp.abs(first.multipliers))
+        resolved = force * jnp.finfo(force.dtype).eps ** 0.5 <= jnp.max(jnp.abs(first.z))
+        sound = is_optimal(problem, first) & jnp.all(jnp.isfinite(first.multipliers)) & resolved
         solution = jax.lax.cond(sound, lambda: first, lambda: solve_active_set(problem, guess))
     wrong = (solution.result == QPResult.SOLVED.value) & ~is_optimal(problem, solution)
     return solution._replace(result=jnp.where(wrong, QPResult.FAILED.value, solution.result))

@@ -72,7 +72,7 @@ def agree(monkeypatch, tmp_path):
 @pytest.mark.parametrize(
     ("test", "arguments"),
     [
-        ("test_elementwise_functions", (np.float64, 1e-13)),
+        pytest.param("test_elementwise_functions", (np.float64, 1e-13), marks=pytest.mark.slow),
         pytest.param("test_elementwise_functions", (np.float32, 2e-5), marks=pytest.mark.slow),
         ("test_reductions_and_products_unrolled_and_looped", (24,)),
         pytest.param("test_computed_indices_even_out_of_range", (40,), marks=pytest.mark.slow),
@@ -110,15 +110,20 @@ def test_random_programs(agree, monkeypatch, seed):
     test_lanes_random.check_random_program(seed, n=4 + seed % 4, depth=2, steps=4)
 
 
-def test_a_loop_has_its_own_bound_if_it_counts_to_a_constant():
-    def halving(going):
-        return lambda x: lax.while_loop(lambda s: going(*s), lambda s: (s[0] + 1, s[1] / 2), (3, x))[1]
+@needs_c
+def test_a_loop_has_its_own_bound_if_it_counts_to_a_constant(agree):
+    def halving(x, going, by=1):
+        return lax.while_loop(lambda s: going(*s), lambda s: (s[0] + by, s[1] / 2), (3, x))
 
-    counted = source_of(halving(lambda k, x: (x > 1) & (k < 50)), 1.0)[0]
-    assert not counted.has_open_loops and re.findall(r"for \(.*\)", counted.definitions) == [
-        "for (int32_t n1 = 0; n1 < 47; ++n1)"
-    ]
-    assert source_of(halving(lambda k, x: (x > 1) | (k < 50)), 1.0)[0].has_open_loops
+    def counted(x):
+        up = halving(x, lambda k, x: (x > 1) & (k < 50)), halving(x, lambda k, x: k <= 6)
+        return up, halving(x, lambda k, x: (k > 0) & (x > 1), -1), halving(x, lambda k, x: k >= -2, -1)
+
+    source = source_of(counted, 1.0)[0]
+    assert not source.has_open_loops and re.findall(r"for \(.* < (\d+);", source.definitions) == ["47", "4", "3", "6"]
+    agree(counted, np.array([0.5, 3.0, 1e30]))
+    for going in (lambda k, x: (x > 1) | (k < 50), lambda k, x: (x > 1) & (k > 0)):
+        assert source_of(lambda x, going=going: halving(x, going), 1.0)[0].has_open_loops
 
 
 @needs_c

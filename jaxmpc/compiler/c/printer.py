@@ -14,6 +14,7 @@ from jaxmpc.compiler.c.text import initializer
 from jaxmpc.compiler.lanes.code import Node, is_constant
 
 _LETTERS = {"float64": "d", "float32": "f", "bool": "b", "int32": "i", "int64": "k"}
+_LONG_TABLE = 128  # from here on, a division is worth the flash that it saves
 
 
 class Printer:
@@ -112,8 +113,8 @@ class Printer:
     def _sum(self, first: int, terms: Sequence[Index], computed: str = "") -> str:
         """By arithmetic where the values are evenly spaced, and else from tables, which so start at 0 and recur."""
         texts = [computed] * bool(computed)
-        for counter, values in terms:
-            n, steps = self._counters[counter], np.diff(values)
+        for n, values in (part for term in terms for part in _separated(self._counters[term.counter], term.values)):
+            steps = np.diff(values)
             if np.any(steps != steps[:1]):
                 first += int(values.min())
                 texts.append(f"{self._integers(values - values.min())}[{n}]")
@@ -126,3 +127,15 @@ class Printer:
         return self.table(
             values.astype(np.uint8 if values.max() < 2**8 else np.int16 if values.max() < 2**15 else "i4")
         )
+
+
+def _separated(n: str, values: np.ndarray) -> list[tuple[str, np.ndarray]]:
+    """values[n] as a sum of the same form: by row and by column, if they are a long table of such sums."""
+    if len(values) >= _LONG_TABLE and np.any(np.diff(values, 2)):
+        widths = np.flatnonzero(len(values) % np.arange(2, len(values) // 2 + 1) == 0) + 2
+        for width in sorted(widths.tolist(), key=lambda width: width + len(values) // width):
+            table = values.reshape(-1, width)
+            if np.array_equal(table, table[:, :1] + table[0] - table[0, 0]):
+                rows = _separated(f"({n} / {width})", table[:, 0])
+                return rows + _separated(f"({n} % {width})", table[0] - table[0, 0])
+    return [(n, values)]

@@ -149,7 +149,7 @@ def self_test_text(options: Options, run: Record, build: str) -> str:
 
 
 @compiled
-def _advance(model: AbstractModel, states: Any, x: Array, u: Array, d: Array, next_d: Array) -> tuple[Array, Array]:
+def _advance(model: AbstractModel, states: Any, x: Any, u: Array, d: Array, next_d: Array) -> tuple[Array, Array]:
     """The next state, and the next readings: those of the sensors, or else the named `states`."""
     x = model.advance(x, u, d).x
     return x, model.measure(x, next_d) if states is None else signals.pick(x, map(model.states.index, states))

@@ -1,5 +1,6 @@
 """A first look at a model's algebraic equations, on the host: their structure, and a solution from a poor guess."""
 
+import itertools
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -78,6 +79,26 @@ def unexamined_branch(z0: np.ndarray, linear: bool) -> newton.Branch:
     every = tuple(range(len(z0)))
     home = tuple(np.where(z0 == 0, 1.0, z0).tolist())
     return newton.Branch((Block(every, every),), linear, home, (False,) * len(z0), None)
+
+
+def leaps(point: Point, branch: newton.Branch) -> bool:
+    """Whether z moves quite otherwise than its slope foretells, where a state is reversed or doubled."""
+    z, found, _ = point.solved(np.array(branch.home), branch.blocks, branch.keeps_sign)
+    if not found:
+        return False
+    inverse, keeps_sign = np.linalg.inv(point.residual(z)[1]), np.array(branch.keeps_sign)
+    for k, factor in itertools.product(range(len(point.x)), (-1, 2)):
+        x = point.x.copy()
+        x[k] = factor * (x[k] or 0.01)
+        other = (moved := point._replace(x=x)).solved(z, branch.blocks, keeps_sign)
+        if not other.found:
+            continue
+        foretold, change = np.abs(inverse) @ np.abs(moved.residual(z)[0]), np.abs(other.z - z)
+        surprising = (change > 0.1 * np.abs(z)) & ((change > 4 * foretold) | (foretold > 100 * change))
+        smaller, larger = np.sort(np.abs([z, other.z]), axis=0)
+        if np.any(surprising | (keeps_sign & (larger > 1e3 * smaller))):
+            return True
+    return False
 
 
 def _starts(z0: np.ndarray, random: np.random.Generator) -> Iterator[np.ndarray]:

@@ -14,7 +14,7 @@ from jaxmpc.compiler.frozen import Frozen
 from jaxmpc.compiler.jaxprs import reached
 from jaxmpc.models import signals
 from jaxmpc.models.algebraic import Eliminating
-from jaxmpc.models.branch_finding import Point, find_branch, unexamined_branch
+from jaxmpc.models.branch_finding import Point, find_branch, leaps, unexamined_branch
 from jaxmpc.models.choosing import Speed, choose_stepper, concrete, speed_from
 from jaxmpc.models.functions import as_vector, freeze, require_one_each
 from jaxmpc.models.model import AbstractFunctionModel, checked_feedthrough
@@ -38,6 +38,7 @@ class DAEModel(AbstractFunctionModel):
         output: Without it, y = x. With `feedthrough` it is ``output(x, z, u, d, p)``.
         algebraic: The names of the algebraic states, or how many there are.
         z0: A guess at them, at the operating point. If there are several solutions, it picks the one that is followed.
+        solver: "stiff" is the default also if `dynamics` reads a z that leaps, as a pH does.
     """
 
     def __init__(
@@ -75,7 +76,7 @@ class DAEModel(AbstractFunctionModel):
         driving = signals.as_names(inputs, "inputs", "u"), signals.as_names(disturbances, "disturbances", "d")
         _check_names(own, solved, *driving)
         self.feedthrough = checked_feedthrough(feedthrough, output, ("x", "z"))
-        g, arguments = self._set_equations(dynamics, residual, output, params, own, solved, *driving)
+        f, g, arguments = self._set_equations(dynamics, residual, output, params, own, solved, *driving)
         if output is None and outputs is not None and len(signals.as_names(outputs, "outputs", "y")) != len(own):
             raise ValueError("`outputs` does not match the states; give an `output(x, z, d, p)` that computes them.")
         if outputs is None:
@@ -90,6 +91,8 @@ class DAEModel(AbstractFunctionModel):
         guess = signals.per_signal(z0, solved, "z0", self.x0[len(own) :])
         guess = signals.finite_vector(guess, solved, "z0")
         branch, self.x0 = self._examined(guess, linear=not _reads(jax.jacfwd(g, 1), 1, arguments))
+        if solver is None and substeps is None and not adaptive and _reads(f, 1, arguments) and self._leaps(branch):
+            solver = "stiff"  # it shortens its steps at a leap, which the error check of equal steps can miss
         at_rest = functools.partial(self._speed_on, branch, self.x0)
         stepper = choose_stepper(self.dt, solver, substeps, adaptive, tolerance, max_steps, at_rest, rolled=True)
         self.stepper = Eliminating(stepper, branch)
@@ -126,7 +129,7 @@ class DAEModel(AbstractFunctionModel):
         return stepper
 
     def _set_equations(self, dynamics: Any, residual: Any, output: Any, params: PyTree, *names: Names) -> tuple:
-        """`names` are those of x, z, u and d. Returns the residual, frozen, and arguments for it."""
+        """`names` are those of x, z, u and d. Returns the first two functions, frozen, and arguments for them."""
         x, z, u, d = (np.zeros(len(group), signals.float_dtype()) for group in names)
         signature, held = ("(x, z, u, d, p)", (u, d)) if self.feedthrough else ("(x, z, d, p)", (d,))
 
@@ -144,7 +147,7 @@ class DAEModel(AbstractFunctionModel):
         self.dynamics = Frozen(_Joined(len(x), f, g), (np.append(x, z), u, d, p))
         self.output = Frozen(_Joined(len(x), h), (np.append(x, z), *held, p))
         self._set_params(p)
-        return g, (x, z, u, d, p)
+        return f, g, (x, z, u, d, p)
 
     def _point(self, state: Any, u: Any = None, d: Any = None) -> Point | None:
         """The equations at the x of `state`, or None if anything is traced."""
@@ -175,6 +178,10 @@ class DAEModel(AbstractFunctionModel):
         else:
             branch = unexamined_branch(guess, linear=False)
         return with_fields(changed, stepper=Eliminating(old.stepper, branch))
+
+    def _leaps(self, branch: Branch) -> bool:
+        point = None if branch.linear else self._point(self.x0)
+        return point is not None and leaps(point, branch)
 
     def _speed_at(self, x: Array, u: Array, d: Array) -> Speed:
         return self._speed_on(self._eliminating.branch, x, u, d)

@@ -3,14 +3,14 @@
 import casadi as ca
 import jax.numpy as jnp
 
-from jaxmpc.models.dae import DAEModel
+import jaxmpc as jm
 
 DT, RATE = 0.25, 1.2
 
 
 def mixer(**options):
     """Linear, so that every answer has a closed form."""
-    return DAEModel(
+    return jm.DAEModel(
         lambda x, z, u, d, p: u - z,
         lambda x, z, u, d, p: 7 * (p["gain"] * x + u / 2 + d - z),
         lambda x, z, d, p: z,
@@ -35,7 +35,7 @@ def residual(x, z, u, k, exp):
 
 
 def reactor(**options):
-    return DAEModel(
+    return jm.DAEModel(
         lambda x, z, u, d, p: motion(x, z, u),
         lambda x, z, u, d, p: residual(x, z, u, p["k"], jnp.exp),
         lambda x, z, d, p: z[1],

@@ -10,13 +10,12 @@ from loop.online import test_faults as faults
 
 import jaxmpc as jm
 from jaxmpc.compiler.programs import compiled
-from jaxmpc.models.dae import DAEModel
 
 slow = pytest.mark.slow
 pytestmark = pytest.mark.filterwarnings("error:.*runs on XLA")
 
 MIXER = daes.mixer()
-DESIGN = jm.augment(MIXER, disturbances=["d"])
+DESIGN = jm.augment(MIXER, inputs=["u"])
 CONTROLLER = jm.Controller(jm.EKF(DESIGN, 0.1, 0.01), jm.SuccessiveLinearMPC(DESIGN, 4, 2, move_weight=0.3))
 UPSET = jm.Scenario(60, {"y": 2.0}, x0={"x": 0.4}, disturbance={"d": 0.5 * (np.arange(60) >= 5)})
 
@@ -44,7 +43,7 @@ def test_a_sensor_of_z_corrects_x(kind):
 def test_a_lost_solution_is_flagged_and_a_wide_range_is_no_divergence():
     """z = 1/x is regular until x reaches zero, which it does only where the drain is open."""
     functions = (lambda x, z, u, d, p: -x - p["drain"]), (lambda x, z, u, d, p: x * z - 1)
-    model = DAEModel(*functions, dt=1.0, states=1, algebraic=1, inputs=1, params={"drain": 0.0}, x0=1.0)
+    model = jm.DAEModel(*functions, dt=1.0, states=1, algebraic=1, inputs=1, params={"drain": 0.0}, x0=1.0)
     idle, scenario = jm.FunctionController(model, lambda state, now, _: (now.applied, state)), jm.Scenario(30)
     run = jm.simulate(idle, model, scenario)
     assert run.ok and run["z1"][-1] == pytest.approx(np.exp(29), rel=1e-5)
@@ -54,16 +53,15 @@ def test_a_lost_solution_is_flagged_and_a_wide_range_is_no_divergence():
 
 
 @slow
-@pytest.mark.parametrize("solver", [None, "stiff"])
-def test_nonlinear_mpc_matches_ipopt_on_idas_with_z_in_a_limit_a_cost_and_a_constraint(solver):
-    model, step, horizon = daes.reactor(solver=solver), daes.idas(), 6
+def test_nonlinear_mpc_matches_ipopt_on_idas_with_z_in_a_limit_a_cost_and_a_constraint():
+    model, step, horizon = daes.reactor(), daes.idas(), 6
     start = np.asarray(model.x0)
     problem = ca.Opti()
     u, x, z, last, cost = problem.variable(horizon), start[:2], start[2:4], 1.0, 0
     for k in range(horizon):
         end = step(x0=x, z0=start[2:4], p=u[k])
         cost += 0.1 * z[0] ** 2 + (0.2 * (u[k] - last)) ** 2 + (end["zf"][1] - 1.4) ** 2
-        problem.subject_to([end["zf"][0] <= 1.15, u[k] * z[1] <= 2.2])
+        problem.subject_to([end["zf"][0] <= 1.15, u[k] * z[1] <= 1.8])
         x, z, last = end["xf"], end["zf"], u[k]
     problem.minimize(cost)
     problem.set_initial(u, 1)
@@ -77,7 +75,7 @@ def test_nonlinear_mpc_matches_ipopt_on_idas_with_z_in_a_limit_a_cost_and_a_cons
         model,
         horizon,
         stage_cost=lambda x, u, d, p: 0.1 * x[2] ** 2,
-        constraints=lambda x, u, d, p: u[0] * x[3] - 2.2,
+        constraints=lambda x, u, d, p: u[0] * x[3] - 1.8,
         x_max={"rate": 1.15},
         output_weight=1.0,
         move_weight=0.2,
@@ -91,7 +89,7 @@ def test_nonlinear_mpc_matches_ipopt_on_idas_with_z_in_a_limit_a_cost_and_a_cons
 
 @slow
 def test_gradients_of_a_closed_loop_match_finite_differences():
-    model = daes.reactor()
+    model = daes.reactor(substeps=1)
     pid = jm.PID(model, {"y": "feed"}, gain=1.0, integral_time=1.0)
 
     def cost(v):
@@ -128,19 +126,20 @@ def test_results_do_not_depend_on_units_or_order():
     odd, to_z, to_g = units.Units.draw(1), units.Units.draw(3).x, units.Units.draw(5).x
     params = units.process(0, odd).params | {"from_z": units.inverse(to_z), "to_g": to_g}
     functions = dynamics, residual, lambda x, z, d, p: units.output(x, d, p)
-    model = DAEModel(*functions, dt=1.0, states=3, algebraic=3, inputs=2, params=params, z0=1.0, substeps=2)
+    model = jm.DAEModel(*functions, dt=1.0, states=3, algebraic=3, inputs=2, params=params, z0=1.0, substeps=2)
     plain = units.process(0, units.NATURAL, continuous=True)
     np.testing.assert_allclose(run(model, odd), run(plain, units.NATURAL), atol=1e-8)
 
 
 @slow
 def test_the_loop_survives_faults_that_leave_the_residual_without_a_solution(monkeypatch):
-    model = DAEModel(
+    model = jm.DAEModel(
         lambda x, z, u, d, p: 0.6 * u + 0.2 * d - 0.35 * (x + z - np.sqrt(10)),
         lambda x, z, u, d, p: z**2 - x - 10,
         dt=1.0,
         algebraic=1,
         z0=3.0,
+        substeps=2,
         **faults.SIGNALS,
     )
     monkeypatch.setitem(faults.PAIRS, "DAE", lambda: faults.successive(jm.EKF(jm.augment(model, inputs=["u"]))))

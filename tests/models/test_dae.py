@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import daes
+from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import jaxmpc as jm
 from jaxmpc.compiler.programs import compiled, use_backend
-from jaxmpc.models.dae import DAEModel
 
 advance = compiled(lambda model, x, u: model.advance(x, u, model.d0))
 consistent = compiled(lambda model, x: model.consistent(x, model.d0))
@@ -21,7 +21,7 @@ KW, KA = 1e-14, 1.8e-5
 
 def relaxing(residual, algebraic=1, **options):
     options = {"states": 1, "inputs": 1, "x0": 1.0} | options
-    return DAEModel(lambda x, z, u, d, p: u - x, residual, dt=1.0, algebraic=algebraic, **options)
+    return jm.DAEModel(lambda x, z, u, d, p: u - x, residual, dt=1.0, algebraic=algebraic, **options)
 
 
 def decay(x, z, u, d, p):
@@ -33,7 +33,7 @@ def twice(x, z, u, d, p):
 
 
 def test_an_algebraic_state():
-    model = DAEModel(decay, twice, dt=1.0, states=["x"], algebraic=["z"], inputs=1, x0=1.0, z0=5.0)
+    model = jm.DAEModel(decay, twice, dt=1.0, states=["x"], algebraic=["z"], inputs=1, x0=1.0, z0=5.0)
     assert model.states == ("x", "z") and model.outputs == ("x",) and model.algebraic == ("z",)
     assert model.x0.tolist() == [1, 2]
     x, accurate = advance(pickle.loads(pickle.dumps(model)), model.x0, model.u0)
@@ -81,6 +81,31 @@ def test_a_titration_is_solved_from_any_guess_however_it_is_written(form):
         state = np.array(consistent(model, state))
         exact = brentq(lambda ph, x=state: TITRATIONS["pH"][0](x, ph, None, None, None), -2, 16, xtol=1e-14)
         assert (state[2] if form == "pH" else -np.log10(state[2])) == pytest.approx(exact, abs=1e-8)
+
+
+@pytest.mark.slow
+def test_a_leap_of_z_within_a_sample_is_followed():
+    def dynamics(x, z, u, d, p):
+        return [(u[0] - x[0]) / 5, 1 - x[1] - x[1] * z[0] / 7]
+
+    def exact(u):
+        def rate(t, x):
+            return dynamics(x, [7 + np.arcsinh(x[0] / 2e-7) / np.log(10)], [u], None, None)
+
+        return solve_ivp(rate, (0, 1), [-1e-3, 0.5], "DOP853", rtol=1e-12, atol=1e-15).y[1, -1]
+
+    signals = {"states": 2, "algebraic": 1, "inputs": 1, "x0": [-1e-3, 0.5]}
+    model = jm.DAEModel(dynamics, lambda x, z, u, d, p: x[0] + 10**-z - 10 ** (z - 14), dt=1.0, **signals)
+    x, accurate = advance(model, model.x0, np.array([0.01]))
+    assert accurate and x[1] == pytest.approx(exact(0.01), rel=1e-5)
+
+
+@pytest.mark.slow
+def test_the_stiff_integrators_slope_matches_finite_differences():
+    model, u = daes.reactor(solver="stiff"), np.array([1.6])
+    slope = compiled(lambda u: jax.jvp(lambda u: model.advance(model.x0, u, model.d0).x, (u,), (jnp.ones(1),))[1])(u)
+    above, below = (advance(model, model.x0, u + h).x for h in (1e-6, -1e-6))
+    np.testing.assert_allclose(slope, (above - below) / 2e-6, rtol=1e-6)
 
 
 def test_a_bubble_point_in_si_units_without_a_guess():

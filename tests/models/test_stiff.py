@@ -11,7 +11,6 @@ from scipy.optimize import minimize
 import jaxmpc as jm
 from jaxmpc.compiler.programs import compiled, use_backend
 from jaxmpc.examples import robertson
-from jaxmpc.models.dae import DAEModel
 from jaxmpc.models.stiff import Stiff
 from jaxmpc.numerics.rosenbrock import rodas_step
 
@@ -135,7 +134,7 @@ def test_second_derivatives_on_the_fast_path():
 def test_algebraic_states():
     """x' = −z₁ with 0 = z₂ − x and 0 = z₁ − 2 z₂², whose diagonal is zero."""
     functions = (lambda x, z, u, d, p: -z[0]), (lambda x, z, u, d, p: [z[1] - x[0], z[0] - 2 * z[1] ** 2])
-    model = DAEModel(*functions, dt=1.0, states=1, algebraic=2, inputs=1, x0=1.0, solver="stiff", tolerance=1e-6)
+    model = jm.DAEModel(*functions, dt=1.0, states=1, algebraic=2, inputs=1, x0=1.0, solver="stiff", tolerance=1e-6)
     x, accurate = advance(model, model.x0, model.u0)
     assert accurate
     np.testing.assert_allclose(x, [1 / 3, 2 / 9, 1 / 3], rtol=1e-5)

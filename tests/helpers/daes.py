@@ -54,6 +54,6 @@ def reactor(**options):
 def idas(k=RATE):
     x, z, u = ca.SX.sym("x", 2), ca.SX.sym("z", 2), ca.SX.sym("u")
     equations = {"ode": ca.vertcat(*motion(x, z, u)), "alg": ca.vertcat(*residual(x, z, u, k, ca.exp))}
-    return ca.integrator(
-        "step", "idas", {"x": x, "z": z, "p": u} | equations, 0, DT, {"abstol": 1e-11, "reltol": 1e-11}
-    )
+    # Its adjoint interpolates the trajectory, and is less accurate than its forward sensitivities.
+    options = {"abstol": 1e-11, "reltol": 1e-11, "enable_reverse": False}
+    return ca.integrator("step", "idas", {"x": x, "z": z, "p": u} | equations, 0, DT, options)

@@ -42,7 +42,7 @@ def pendulum(dt: float, angle: float = 0.0, substeps: int | None = None) -> jm.M
 
 
 def terminal_cost(x: Float[Array, "4"], d: Array, p: dict[str, Array]) -> Float[Array, ""]:
-    return SWING_WEIGHTS @ x**2
+    return x**2 @ SWING_WEIGHTS
 
 
 def stage_cost(x: Float[Array, "4"], u: Float[Array, "1"], d: Array, p: dict[str, Array]) -> Float[Array, ""]:

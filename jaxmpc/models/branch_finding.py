@@ -47,7 +47,8 @@ class Point(NamedTuple):
         """[f, g] and its Jacobian by [x, z]."""
         return jax.tree.map(np.asarray, _slopes(self, z.astype(self.x.dtype)))
 
-    def solved(self, z: np.ndarray, blocks: tuple[Block, ...], keeps_sign: Any) -> newton.Iterate:
+    def solved(self, z: np.ndarray, blocks: tuple[Block, ...], keeps_sign: Any) -> Any:
+        """Where Newton's method ends: a `newton.Iterate` of NumPy arrays."""
         return jax.tree.map(np.asarray, _iterate(self, z.astype(self.x.dtype), blocks, np.array(keeps_sign)))
 
 

@@ -79,10 +79,11 @@ class DAEModel(AbstractFunctionModel):
         f, g, arguments = self._set_equations(dynamics, residual, output, params, own, solved, *driving)
         if output is None and outputs is not None and len(signals.as_names(outputs, "outputs", "y")) != len(own):
             raise ValueError("`outputs` does not match the states; give an `output(x, z, d, p)` that computes them.")
+        named: Any = outputs
         if outputs is None:
-            outputs = own if output is None else self.output.result.size  # pyright: ignore[reportOptionalMemberAccess]
+            named = own if output is None else self.output.result.size  # pyright: ignore[reportOptionalMemberAccess]
         every = (*own, *map(Algebraic, solved))
-        self._name_signals(every, inputs, outputs, disturbances, measured_disturbances, unmeasured_outputs)
+        self._name_signals(every, inputs, named, disturbances, measured_disturbances, unmeasured_outputs)
         self._set_operating_point(x0, u0, d0)
         self._set_measures(dt, scales, units)
         self.periods = as_periods(periodic, self.states, self.outputs + solved, same=output is None)

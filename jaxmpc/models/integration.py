@@ -208,8 +208,9 @@ def _loop_with_notes(solver: Any, f: Callable[[Array], Any], x: Array, h: float)
         slope, note = f(x + row[1] @ slopes)
         return jnp.where(row[0] == np.arange(count)[:, None], slope, slopes), note
 
-    slopes, notes = jax.lax.scan(stage, jnp.zeros((count, len(x)), x.dtype), (np.arange(count, dtype=np.int32), a))
-    return x + b @ slopes, e @ slopes, h * jnp.maximum(jnp.abs(slopes[0]), jnp.abs(slopes[-1])), notes
+    stages: Any = np.arange(count, dtype=np.int32), a
+    slopes, notes = jax.lax.scan(stage, jnp.zeros((count, len(x)), x.dtype), stages)
+    return x + b @ slopes, jnp.matmul(e, slopes), h * jnp.maximum(jnp.abs(slopes[0]), jnp.abs(slopes[-1])), notes
 
 
 def _step_twice(solver: Any, f: Callable[[Array], Array], x: Array, h: float) -> tuple[Array, Array, Array]:

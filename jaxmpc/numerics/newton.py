@@ -6,7 +6,7 @@ and its tolerance is in the equations' own units.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -87,7 +87,7 @@ def search(g: Function, guess: Float[Array, "z"], branch: Branch) -> Iterate:
     return jax.lax.while_loop(lambda carry: ~carry[0].found & (carry[1] <= last), attempt, first)[0]
 
 
-def iterate(g: Function, z: Float[Array, "z"], blocks: tuple[Block, ...], keeps_sign: Bool[Array, "z"]) -> Iterate:
+def iterate(g: Function, z: Float[Array, "z"], blocks: tuple[Block, ...], keeps_sign: Any) -> Iterate:
     """Damped Newton steps from `z`. It cannot be differentiated."""
     least = _LEAST_SHARE * jnp.abs(z)
 
@@ -111,7 +111,7 @@ def iterate(g: Function, z: Float[Array, "z"], blocks: tuple[Block, ...], keeps_
 
 def _damped(
     g: Function, z: Array, correction: Array, inverse: Inverse, keeps_sign: Array, wanted: Array
-) -> tuple[Array, Array]:
+) -> tuple[Array, ...]:
     """The longest step after which the same Jacobian asks for less of a correction, and the residual there."""
     size = jnp.abs(z) + jnp.abs(correction)
     weight = jnp.where(size > 0, 1 / size, 0)

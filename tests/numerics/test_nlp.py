@@ -1,4 +1,6 @@
-"""The tree solver's rows, posed directly: equalities and quadratic prices against IPOPT, and their derivatives."""
+"""The tree solver, called directly: equalities, quadratic prices, warm starts and derivatives."""
+
+from types import SimpleNamespace
 
 import casadi as ca
 import jax.numpy as jnp
@@ -7,7 +9,7 @@ import pytest
 from helpers.common import assert_gradient_matches_differences
 
 from jaxmpc.compiler.programs import compiled
-from jaxmpc.numerics.nlp import HARD, Guess, TreeNLP, expand_exactly, scenario_tree, solve_nlp
+from jaxmpc.numerics.nlp import HARD, Guess, TreeNLP, expand_exactly, scenario_tree, shifted, solve_nlp
 
 HORIZON = 6
 COLD = Guess(*(np.zeros(shape) for shape in ((HORIZON, 2), (HORIZON, 2), (HORIZON, 2), (HORIZON, 3), ())))
@@ -99,3 +101,32 @@ def test_derivatives_by_the_prices_and_the_target():
 
     for settings in ([0.05, 0.1, 0.5, 2, 5, 1, 0.6], [5, 0.1, 50, 2, 5, 1, 0.6], [0.05, 0.1, 0.5, 2, 5, 1, -2.5]):
         assert_gradient_matches_differences(objective, settings, step=1e-4, rtol=1e-4, atol=1e-5)
+
+
+def test_a_solution_is_recognized_at_once_and_a_near_one_is_found_sooner():
+    settings = np.array([50, 50, 50, 0, 0, 0, 0.3])
+    cold = solve(settings, np.zeros(3), COLD)
+    assert solve(settings, np.zeros(3), cold.guess).iterations <= 2
+    settings[6] = 0.1
+    warm = solve(settings, np.zeros(3), cold.guess)
+    assert np.sum(warm.force[:, 1] > 1e-4) < np.sum(cold.force[:, 1] > 1e-4)  # limits have ceased to bind
+    assert warm.converged
+    settings[6] += 0.01
+    warm = solve(settings, np.zeros(3), warm.guess)
+    assert warm.iterations <= cold.iterations / 2
+    np.testing.assert_allclose(warm.iterate.u, ipopt(settings, [0, 0, 0]), atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("root", "drift", "plan", "expected"),
+    [
+        (8, -4, [8, 4, 2, 1.5], [4, 2, 1.5, 1.5]),
+        (8, -7, [8, 1, 1.1, 9], [1, 1.1, 1.1, 9]),
+        (1, 0, [1, 1.1, 2, 9], [1, 1.1, 2, 9]),
+    ],
+    ids=["settling", "leaves a steady state at the end", "settled"],
+)
+def test_a_plan_is_shifted_up_to_where_it_moves_least(root, drift, plan, expected):
+    plan, problem = np.array(plan)[:, None], SimpleNamespace(root=np.full(1, float(root)), x_size=np.ones(1))
+    guess = shifted(problem, Guess(plan, plan, plan, plan, 1.0), np.full(1, float(drift)))
+    np.testing.assert_array_equal(np.squeeze(guess[:4]), [expected] * 4)

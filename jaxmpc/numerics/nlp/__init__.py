@@ -9,6 +9,7 @@ IPOPT and acados cannot be traced, so they can be neither batched nor differenti
     newton.py            the Newton step of the barrier problem
     line_search.py       how much of the step to take
     starting.py          first iterates, warm and cold
+    reuse.py             when old derivatives and factors still serve
     active_set.py        whole steps from a warm start, which change many limits at once
     interior_point.py    the iteration
     restarts.py          what it tries when it stalls

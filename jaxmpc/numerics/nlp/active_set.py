@@ -8,7 +8,7 @@ a step carries across a boundary changes sides at once. Nothing ensures that thi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from jaxmpc.numerics.nlp.newton import Step
 from jaxmpc.numerics.nlp.problem import Barrier, Iterate, Rows, TreeNLP
@@ -48,15 +48,3 @@ def whole_step(
     return iterate._replace(rows=rows), step._replace(
         change=step.change._replace(rows=change), primal=primal, dual=dual
     )
-
-
-def are_alike(
-    problem: TreeNLP, stiffness: Float[Array, "edges rows"], other: Float[Array, "edges rows"], barrier: Barrier
-) -> Bool[Array, ""]:
-    """Whether the factors for one stiffness serve for the other. Beyond some point a row is simply free, or rigid."""
-
-    def on_edge(inputs: tuple[Array, ...]) -> Array:
-        first, second = (jnp.clip(each, 1e-6 * inputs[2], 1e5 * inputs[2]) for each in inputs[:2])
-        return jnp.all(jnp.abs(first - second) <= 0.1 * first + 1e-5 * inputs[2])
-
-    return jnp.all(jax.lax.map(on_edge, (stiffness, other, problem.tree.share * barrier.unit)))

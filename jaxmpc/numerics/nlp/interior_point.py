@@ -11,17 +11,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmpc.numerics.nlp.active_set import are_alike, whole_step
+from jaxmpc.numerics.nlp.active_set import whole_step
 from jaxmpc.numerics.nlp.line_search import Merit, empty_filter, moved, search
-from jaxmpc.numerics.nlp.newton import Pulled, Step, expand, newton_factors, newton_step, pull_back, row_stiffness
+from jaxmpc.numerics.nlp.newton import Pulled, Step, expand, newton_factors, newton_step, row_stiffness
 from jaxmpc.numerics.nlp.problem import Barrier, Expansion, Iterate, TreeNLP
-from jaxmpc.numerics.nlp.riccati import MOST_DAMPING, Factors, more_damping
+from jaxmpc.numerics.nlp.reuse import (
+    DERIVATIVES,
+    FACTORS,
+    NOTHING,
+    Kept,
+    factors_serve,
+    jacobians_serve,
+    residual_terms,
+)
+from jaxmpc.numerics.nlp.riccati import MOST_DAMPING, more_damping
 from jaxmpc.numerics.nlp.rows import multipliers
 from jaxmpc.numerics.nlp.starting import barrier_unit
 from jaxmpc.support.pytrees import select
-
-_NOTHING, _FACTORS, _DERIVATIVES = range(3)  # what must be renewed before the next step
-_SLOWEST_RATE = 0.1  # of convergence, at which old derivatives still serve
 
 
 class Descent(NamedTuple):
@@ -35,7 +41,8 @@ class Descent(NamedTuple):
     distance: Float[Array, ""]  # of the last step, in sizes of the variables
     poor_steps: Int[Array, ""]
     iterations: Int[Array, ""]
-    renew: Int[Array, ""]
+    renew: Int[Array, ""]  # what must be, before the next step
+    smooth: Bool[Array, ""]  # whether the last step met no limit and left the barrier as it was
     converged: Bool[Array, ""]
     usable: Bool[Array, ""]
     jammed: Bool[Array, ""]  # by limits that turn out to be broken, whose forces are far too large for μ
@@ -52,43 +59,37 @@ def descend(
     tolerance: float,
     spent: Int[Array, ""],
     bold: Bool[Array, ""],
+    thrifty: Bool[Array, ""],
     goes_on: Callable[[Descent], Bool[Array, ""]],
 ) -> Descent:
+    """A `thrifty` descent keeps derivatives and factors while they serve."""
     _, merit, barrier = first
     ceiling = 1e3 * jnp.maximum(1, merit.infeasibility)
 
     def repeat(body: Callable[[Descent], Descent], now: Descent, renewed: int) -> Descent:
-        now = now._replace(renew=jnp.int32(renewed))
         return jax.lax.while_loop(lambda now: goes_on(now) & (now.renew <= renewed), body, now)
 
     def with_derivatives(now: Descent) -> Descent:
         expansion, pulled = expand(problem, now.iterate, problem.expand)
-        return repeat(lambda later: with_factors(later, expansion, pulled, now.iterations), now, _FACTORS)
+        now = now._replace(renew=jnp.int32(FACTORS))
+        return repeat(lambda later: with_factors(later, now, expansion, pulled), now, FACTORS)
 
-    def with_factors(now: Descent, expansion: Expansion, pulled: Pulled, expanded_at: Array) -> Descent:
+    def with_factors(now: Descent, expanded: Descent, expansion: Expansion, pulled: Pulled) -> Descent:
         stiffness = row_stiffness(problem, now.iterate.rows, now.barrier)
         factors = newton_factors(problem, now.iterate, now.barrier, expansion, stiffness, now.damping)
-
-        def with_residuals(later: Descent) -> Descent:
-            if not problem.reversible:
-                return iteration(later, pulled, stiffness, factors, jnp.array(True), jnp.array(True))
-            fresh = later.iterations == expanded_at
-            exact = jax.lax.cond(fresh, lambda: pulled, lambda: pull_back(problem, later.iterate))
-            return iteration(later, exact, stiffness, factors, fresh, later.iterations == now.iterations)
-
+        kept = Kept(expanded.iterations, expanded.iterate.costate, pulled, stiffness, factors)
         damping = more_damping(now.damping, now.last_damping)
         now = now._replace(
             damping=jnp.where(factors.convex, now.damping, damping),
             usable=factors.convex | (~bold & (damping < MOST_DAMPING)),
-            renew=jnp.where(factors.convex, _NOTHING, _FACTORS).astype(jnp.int32),
+            renew=jnp.where(factors.convex, NOTHING, FACTORS).astype(jnp.int32),
         )
-        return jax.lax.while_loop(lambda later: goes_on(later) & (later.renew == _NOTHING), with_residuals, now)
+        return repeat(lambda later: iteration(later, kept), now, NOTHING)
 
-    def iteration(
-        now: Descent, pulled: Pulled, stiffness: Array, factors: Factors, fresh: Array, refactored: Array
-    ) -> Descent:
-        barrier, iterate = now.barrier, now.iterate
-        step = newton_step(problem, iterate, barrier, pulled, stiffness, factors)
+    def iteration(now: Descent, kept: Kept) -> Descent:
+        barrier, iterate, fresh = now.barrier, now.iterate, now.iterations == kept.iteration
+        pulled, stiffness = residual_terms(problem, iterate, barrier, kept, fresh)
+        step = newton_step(problem, iterate, barrier, pulled, stiffness, kept.factors)
         inside = jnp.minimum(step.primal, step.dual) == 1
         iterate, step = whole_step(problem, iterate, step, barrier, bold & ~inside)
         length, merit, seen = search(problem, iterate, now.merit, step, barrier, now.seen, ceiling, bold)
@@ -102,20 +103,23 @@ def descend(
         converged &= fresh | (rate * distance <= 0.1 * tolerance)
         unit = barrier_unit(problem, size, multipliers(problem, iterate.rows, problem.tree.share[:, None]))
         level, outgrown = _next_level(problem, step, full, merit, barrier, tolerance), unit > 10 * barrier.unit
-        changes = ((level < barrier.level) | outgrown) & ~converged
+        shrunk = bold & (unit < 0.1 * barrier.unit)  # after forces that were large only in passing
+        converged &= ~shrunk
+        changes = ((level < barrier.level) | outgrown | shrunk) & ~converged
 
-        renew = jnp.int32(_DERIVATIVES)
+        renew = jnp.int32(DERIVATIVES)
         if problem.reversible:
-            # What the step leaves of the defects is about the rate at which these Jacobians would go on.
-            serve = bold & (merit.defect <= 0.2 * _SLOWEST_RATE * distance) & (refactored | (rate <= _SLOWEST_RATE))
-            alike = are_alike(problem, stiffness, row_stiffness(problem, iterate.rows, barrier), barrier)
-            renew = jnp.where(serve, jnp.where(alike & ~changes, _NOTHING, _FACTORS), renew)
+            added, trend = merit.defect - (1 - length) * now.merit.defect, jnp.where(inside & now.smooth, rate, 0)
+            serve = jacobians_serve(problem, kept, iterate, added / (length * distance), trend)
+            alike = bold & ~changes & factors_serve(problem, kept, iterate, barrier)
+            renew = jnp.where(thrifty & (length >= step.primal) & serve, jnp.where(alike, NOTHING, FACTORS), renew)
 
         # A step that the line search cuts short went too far: damp the next, as a trust region would.
         lower = jnp.where(now.least_damping > 1e-7, now.least_damping / 10, 0)
         least = jnp.where(length < step.primal, now.least_damping, lower)
         least = jnp.where(length < 0.1 * step.primal, jnp.maximum(10 * step.damping, 1e-4), least)
         in_a_row = jnp.where(length < 0.1, now.poor_steps + jnp.where(taken, 1, 5), 0)
+        growing = now.poor_steps + jnp.where(rate < 1, 0, jnp.where(distance > 1, 3, 1))
         return Descent(
             iterate=iterate,
             merit=merit,
@@ -125,19 +129,21 @@ def descend(
             last_damping=jnp.where(step.damping > 0, step.damping, now.last_damping),
             damping=least,
             distance=distance,
-            poor_steps=jnp.where(bold, now.poor_steps + (rate >= 1), in_a_row).astype(jnp.int32),
+            poor_steps=jnp.where(bold, growing, in_a_row).astype(jnp.int32),
             iterations=now.iterations + 1,
             renew=renew,
+            smooth=inside & ~changes,
             converged=converged,
             usable=step.usable & (taken | ~bold),
-            jammed=outgrown & ((length < 0.1) | bold),
+            jammed=outgrown & (length < 0.1),
         )
 
-    zero, usable, none = jnp.zeros_like(size), jnp.isfinite(merit.value(barrier) + merit.infeasibility), jnp.int32(0)
+    zero, false, none = jnp.zeros_like(size), jnp.array(False), jnp.int32(0)
+    usable, dampings = jnp.isfinite(merit.value(barrier) + merit.infeasibility), (zero, zero, zero)
     start = Descent(
-        *first, empty_filter(size), zero, zero, zero, zero + jnp.inf, none, spent, none, zero > 0, usable, zero > 0
+        *first, empty_filter(size), *dampings, zero + jnp.inf, none, spent, none, false, false, usable, false
     )
-    return repeat(with_derivatives, start, _DERIVATIVES)
+    return repeat(with_derivatives, start, DERIVATIVES)
 
 
 def _next_level(problem: TreeNLP, step: Step, full: Array, merit: Merit, barrier: Barrier, tolerance: float) -> Array:

@@ -47,18 +47,9 @@ def expand(problem: TreeNLP, iterate: Iterate, function: Callable[..., Expansion
         found = function(*inputs)
         return found._replace(hessian=symmetrize(found.hessian)), Pulled(found.value, inputs[2] @ found.jacobian)
 
-    return jax.lax.map(on_edge, _transitions(problem, iterate))
-
-
-def pull_back(problem: TreeNLP, iterate: Iterate) -> Pulled:
-    """By reverse mode, at the cost of about two columns of a Jacobian."""
-
-    def on_edge(inputs: tuple[Any, ...]) -> Pulled:
-        start, u, costate, edge = inputs
-        value, pull = jax.vjp(lambda x, u: problem.transition(x, u, edge)[0], start, u)
-        return Pulled(value, jnp.concatenate(pull(costate)))
-
-    return jax.lax.map(on_edge, _transitions(problem, iterate))
+    return jax.lax.map(
+        on_edge, (problem.tree.origins(problem.root, iterate.x), iterate.u, iterate.costate, problem.edges)
+    )
 
 
 def row_stiffness(problem: TreeNLP, rows: Rows, barrier: Barrier) -> Float[Array, "edges rows"]:
@@ -153,10 +144,6 @@ def newton_step(
 def departures(problem: TreeNLP, direction: Direction) -> Float[Array, "edges x+u"]:
     """(δx, δu) at the start of each edge."""
     return jnp.hstack([problem.tree.origins(jnp.zeros_like(problem.root), direction.x), direction.u])
-
-
-def _transitions(problem: TreeNLP, iterate: Iterate) -> tuple[Any, ...]:
-    return problem.tree.origins(problem.root, iterate.x), iterate.u, iterate.costate, problem.edges
 
 
 def _points(problem: TreeNLP, iterate: Iterate) -> tuple[Any, ...]:

@@ -47,6 +47,7 @@ class TreeNLP(eqx.Module):
     u_cold: Float[Array, "*edges u"]  # the input of a cold start
     simulate_start: bool = eqx.field(static=True, default=False)  # rather than trust the states of a guess
     reversible: bool = eqx.field(static=True, default=False)  # whether reverse mode through `transition` is cheap
+    pull: Callable[..., tuple[Array, Array]] | None = None  # that reverse mode; the solver fills it in
     equal: tuple[bool, ...] | None = eqx.field(static=True, default=None)  # the rows that should be zero
     quadratic_price: Float[Array, "rows"] | None = None
     x_cold: Float[Array, "edges x"] | None = None  # the states of a cold start, simulated where NaN; else the root's

@@ -21,11 +21,11 @@ RESTORED = 4  # the same with simulated states, so that every equation holds
 COLD = 5  # the problem's own first guess
 RESTORED_AGAIN = 6
 ELSEWHERE = 7  # as COLD with another input, for a model that is not defined around the last one
-_MOST_DESCENTS, _MOST_BOLD_STEPS = 9, 15
+_MOST_DESCENTS, _MOST_BOLD_STEPS = 9, 20
 _DEARER = 1e4
 
-_LEVELS = (0, 1e-5, 1e-2, 1e-1, 1e-1, 1e-2, 1e-1, 1e-2)  # of the barrier, for each start
-_PATIENCE = (3, 3, 25, 40, 40, 25, 100, 25)  # with poor steps
+_LEVELS = (0, 1e-3, 1e-2, 1e-1, 1e-1, 1e-2, 1e-1, 1e-2)  # of the barrier, for each start
+_PATIENCE = (5, 3, 25, 40, 40, 25, 100, 25)  # with poor steps
 
 
 class _Search(NamedTuple):
@@ -54,7 +54,7 @@ def minimize(problem: TreeNLP, guess: Guess, tolerance: float, most: int, real_t
         u = jnp.where(start == ELSEWHERE, jnp.clip(u + inward, lower, upper), u)
         bold, warm, simulated = start == BOLD, start <= WARM, (start == RESTORED) | (start == RESTORED_AGAIN)
         size, penalized = cost_size(problem, x, u), simulated | (start == PENALIZED)
-        level = jnp.maximum(jnp.array(_LEVELS, x.dtype)[start], jnp.where(warm & real_time, guess.barrier, 0))
+        level = jnp.where(warm & real_time, jnp.maximum(guess.barrier, 1e-5), jnp.array(_LEVELS, x.dtype)[start])
         level = jnp.maximum(level, final_level(tolerance))
         price = jnp.maximum(problem.price + emphasis * problem.relative_price * size, 1e-12 * size)
         priced = with_fields(problem, price=price)
@@ -63,13 +63,14 @@ def minimize(problem: TreeNLP, guess: Guess, tolerance: float, most: int, real_t
             priced, last.guess._replace(x=x, u=u, barrier=level), size, bold, warm, simulated, penalized
         )
         may_jam = (start < PENALIZED) | (search.count == 0)
+        thrifty = (start <= PENALIZED) & (guess.barrier > 0) & (not real_time)  # only near a solution
         allowed = jnp.where(bold, min(_MOST_BOLD_STEPS, most // 3), most)
 
         def goes_on(now: Descent) -> Bool[Array, ""]:
             stalled = (now.poor_steps >= jnp.array(_PATIENCE, jnp.int32)[start]) | (now.jammed & may_jam)
             return now.usable & ~now.converged & (now.iterations < allowed) & ~stalled
 
-        end = descend(problem, first, size, tolerance, last.iterations, bold, goes_on)
+        end = descend(priced, first, size, tolerance, last.iterations, bold, thrifty, goes_on)
         point = end.iterate, multipliers(problem, end.iterate.rows, problem.tree.share[:, None]), end.barrier
         found = NLPSolution(*point, end.converged, end.usable, end.merit.accurate, end.iterations)
         # A limit whose price is left to the solver is to be kept if it can be. A higher price shows whether it can.

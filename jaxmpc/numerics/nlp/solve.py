@@ -1,5 +1,6 @@
 """The entry to the solver, and the derivative of its solution from the KKT conditions."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +13,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array
 
+from jaxmpc.compiler.jaxprs import pruned
+from jaxmpc.compiler.lanes import uneven
 from jaxmpc.compiler.programs import sealed
 from jaxmpc.numerics.nlp.newton import departures, expand, first_order, newton_factors, row_stiffness
 from jaxmpc.numerics.nlp.problem import Expansion, Guess, Iterate, NLPSolution, Rows, TreeNLP
@@ -21,15 +24,24 @@ from jaxmpc.numerics.nlp.rows import compliances
 from jaxmpc.support.pytrees import with_fields
 
 _Options = tuple[float, int, bool]
+# Elements of all the Jacobians. At 40,000 a batch took 2.5 times as long in lanes as one run at a time.
+_MOST_IN_LANES = 25_000
 _MOST_DIRECTIONS = 8  # at once; more are taken in turn, which keeps the program short and in registers
 
 
 def solve_nlp(problem: TreeNLP, guess: Guess, tolerance: float, iterations: int, real_time: bool) -> NLPSolution:
     """A local minimum, in at most so many iterations. Derivatives, forward and reverse, are those of the minimum."""
     x, u, edge = problem.root, problem.u_size, jax.tree.map(lambda leaf: leaf[0], problem.edges)
+    transition = _Explicit(problem.transition, x, u, edge)
+
+    def pull(x: Array, u: Array, costate: Array, edge: Any) -> tuple[Array, Array]:
+        value, back = jax.vjp(lambda x, u: transition(x, u, edge)[0], x, u)
+        return value, jnp.concatenate(back(costate))
+
     problem = with_fields(
         problem,
-        transition=_Explicit(problem.transition, x, u, edge),
+        transition=transition,
+        pull=_Explicit(pull, x, u, x, edge) if problem.reversible else None,
         leave=_Explicit(problem.leave, x, u, edge),
         arrive=_Explicit(problem.arrive, x, edge),
         expand=_Explicit(problem.expand, x, u, x, edge),
@@ -63,6 +75,7 @@ class _Explicit(eqx.Module):
 
     def __init__(self, function: Callable[..., Any], *example: Any) -> None:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
+        closed = pruned(closed)  # JAX drops nothing from the body of a while loop
         self.jaxpr, self.results = closed.jaxpr, jax.tree.structure(shapes)
         self.values = [jnp.asarray(value) for value in closed.consts]
 
@@ -73,7 +86,9 @@ class _Explicit(eqx.Module):
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @functools.partial(jax.jit, static_argnums=0)  # so that the rule below does not trace the solver again
 def _solve(options: _Options, problem: TreeNLP, guess: Guess) -> NLPSolution:
-    return minimize(problem, guess, *options)
+    is_large = guess.x.size * (len(problem.root) + len(problem.u_size)) >= _MOST_IN_LANES
+    with uneven() if is_large else contextlib.nullcontext():
+        return minimize(problem, guess, *options)
 
 
 def _solve_jvp(options: _Options, primals: tuple[TreeNLP, Guess], tangents: tuple[Any, Any]) -> tuple[Any, Any]:

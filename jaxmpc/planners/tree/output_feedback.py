@@ -95,10 +95,6 @@ class OutputFeedbackMPC(AbstractTreeMPC):
         n = len(self.model.states)
         return n + n * (n + 1) // 2
 
-    @property
-    def is_reversible(self) -> bool:
-        return False
-
     def uncertainty(self, estimate: Estimate) -> Float[Array, "x"]:
         return jnp.sqrt(diagonal(self.filter.noise_cov() + (0 if estimate.cov is None else estimate.cov)))
 

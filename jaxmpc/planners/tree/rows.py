@@ -63,8 +63,10 @@ def _input_limits(planner: AbstractTreeProblem, last: Array, size: Array) -> lis
             groups.append(RowGroup((), (), functools.partial(level, name, sign), size, size))
     if limits.has_rates:
         sides = zip(("du_min", "du_max"), first_move_bounds(limits, last), limits.rates(last), (-1, 1), strict=True)
+        own = size
         for name, first, later, sign in sides:
-            own = limit_size(jnp.zeros_like(size), size, size, None, extreme(jnp.max, sign * later))
+            if sign < 0 or limits.du_min is not None:  # equal rates share a size
+                own = limit_size(jnp.zeros_like(size), size, size, None, extreme(jnp.max, sign * later))
             groups.append(RowGroup((), (), functools.partial(rate, name, first, later, sign), own, own))
     return groups
 

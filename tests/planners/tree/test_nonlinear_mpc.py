@@ -190,6 +190,24 @@ def test_nonconvex_problems_end_solved_or_truly_infeasible(curvature):
     assert len(set(statuses)) == 2
 
 
+@pytest.mark.slow
+def test_warm_starts_reach_the_plans_of_cold_ones_as_limits_come_and_go():
+    counts = []
+    for seed in range(24):
+        planner, p, z = random_problem(seed, ("convex", "linear")[seed % 2], wave=0.0, decades=seed % 3, reach=2.0)
+        controller, rng = jm.Controller(jm.FullState(planner.model), planner), np.random.default_rng(seed)
+        state, x, last = controller.init(), z * p["x_unit"], np.zeros(2)
+        for _ in range(8):
+            cold = plan_from(planner, x, last=last)
+            last, state, info = controller.step(state, x)
+            assert info.status == cold.status, seed
+            if cold.status == 0:
+                assert info.details.cost == pytest.approx(cold.details.cost, rel=1e-7, abs=1e-7 * p["cost_unit"]), seed
+            counts.append((info.iterations, cold.iterations))
+            x = np.asarray(wavy_step(x, last, None, p)) + 0.1 * p["x_unit"] * rng.normal(size=3)
+    assert np.less(*np.median(counts, axis=0))
+
+
 def test_a_maximum_is_not_taken_for_a_solution():
     planner = jm.NonlinearMPC(INTEGRATOR, 2, stage_cost=lambda x, u, d, p: -(u[0] ** 2), u_min=-1, u_max=1)
     np.testing.assert_allclose(np.abs(plan_from(planner).inputs), 1, atol=1e-7)

@@ -16,6 +16,9 @@ MOVE_PRICES = np.array([1e-5, 2.5e-10])
 USUAL = (20, 3, 3)  # the horizon, and how many values α and β take
 LARGER = [(60, 3, 3), (200, 3, 3), (20, 5, 6), (20, 9, 10)]
 STEPS, SWEEP_STEPS = 50, 6
+COLLOCATIONS = [(1, 1), (2, 1), (2, 2)]  # Radau's degree and the elements in a sample; the last is do-mpc's own choice
+ADEQUATE = 1e-2  # of the range of each input: how far a closed loop may be from that of the finest collocation
+INPUT_SPANS = np.array([95.0, 8500.0])
 
 
 def rates(x, u, alpha, beta, exp):
@@ -54,8 +57,8 @@ def build_jaxmpc(horizon, alphas, betas):
     return step
 
 
-def build_do_mpc(horizon, alphas, betas):
-    """With the collocation, the scaling and the IPOPT defaults of do-mpc's own example of this reactor."""
+def build_do_mpc(horizon, alphas, betas, degree, elements):
+    """With the scaling and the IPOPT defaults of do-mpc's own example of this reactor."""
     warnings.simplefilter("ignore")
     import casadi
     import do_mpc
@@ -70,7 +73,8 @@ def build_do_mpc(horizon, alphas, betas):
     model.setup()
 
     mpc = do_mpc.controller.MPC(model)
-    mpc.set_param(n_horizon=horizon, n_robust=1, t_step=DT, collocation_deg=2, collocation_ni=2)
+    mpc.set_param(n_horizon=horizon, n_robust=1, t_step=DT, collocation_deg=degree, collocation_ni=elements)
+    mpc.set_param(store_lagr_multiplier=False)
     mpc.settings.supress_ipopt_output()
     for kind, signals in (("_x", states), ("_u", inputs)):
         for name, (lower, upper, scale) in signals.items():
@@ -95,25 +99,26 @@ def build_do_mpc(horizon, alphas, betas):
 TOOLS = {"jaxmpc": build_jaxmpc, "do-mpc": build_do_mpc}
 
 
-def measure(tool, horizon, alphas, betas, steps):
+def measure(tool, horizon, alphas, betas, steps, *collocation):
     from scipy.integrate import solve_ivp
 
     began = time.perf_counter()
-    step = TOOLS[tool](horizon, spread(alphas, 0.05), spread(betas, 0.1))
+    step = TOOLS[tool](horizon, spread(alphas, 0.05), spread(betas, 0.1), *collocation)
     x, last, cost, times, reports = np.array(START), np.zeros(2), 0.0, [], []
     for _ in range(steps):
         u, *report = step(x)
         times.append(time.perf_counter() - began)
-        reports.append(report)
+        reports.append([*report, *u])
         x = solve_ivp(lambda t, x, u: rates(x, u, 1, 1, np.exp), (0, DT), x, args=(u,), rtol=1e-10, atol=1e-12).y[:, -1]
         cost, last = cost + (x[1] - TARGET) ** 2 + MOVE_PRICES @ (u - last) ** 2, u
         began = time.perf_counter()
-    solved, iterations = np.array(reports).T
+    solved, iterations, *inputs = np.array(reports).T
     return {
         "setup": times[0],
         "times": times[1:],
         "iterations": iterations[1:].tolist(),
-        "solved": f"{solved.sum()}/{steps}",
+        "solved": f"{solved.sum():.0f}/{steps}",
+        "u": np.transpose(inputs).tolist(),
         "cost": cost,
         "memory": harness.peak_memory(),
     }
@@ -121,23 +126,31 @@ def measure(tool, horizon, alphas, betas, steps):
 
 def main():
     harness.set_up()
-    usual = {tool: harness.alone("multistage.py", tool, *USUAL, STEPS) for tool in TOOLS}
-    theirs, rows = usual["do-mpc"], []
-    for tool, r in usual.items():
-        timing = [f"{1e3 * np.median(r['times']):.1f}", f"{np.median(theirs['times']) / np.median(r['times']):.1f}×"]
-        solving = [f"{1e3 * max(r['times']):.1f}", f"{np.median(r['iterations']):.0f}", r["solved"]]
-        rows.append([harness.versions(tool), *timing, *solving, f"{r['setup']:.1f} s", r["memory"], f"{r['cost']:.6f}"])
-    header = ["", "median step, ms", "speed-up", "slowest, ms", "iterations", "converged", "setup", "peak memory"]
-    harness.table("Nine scenarios, horizon 20", [*header, "closed-loop cost"], rows)
+    usual = {
+        f"do-mpc, degree {degree}, {n} a sample": harness.alone("multistage.py", "do-mpc", *USUAL, STEPS, degree, n)
+        for degree, n in COLLOCATIONS
+    }
+    peers, rows = list(usual.values()), []
+    usual["jaxmpc"] = harness.alone("multistage.py", "jaxmpc", *USUAL, STEPS)
+    for r in usual.values():
+        r["off"] = np.max(np.abs(np.subtract(r["u"], peers[-1]["u"])) / INPUT_SPANS)
+    quickest = min(np.median(r["times"]) for r in peers if r["off"] <= ADEQUATE)
+    for name, r in usual.items():
+        timing = [f"{1e3 * np.median(r['times']):.1f}", f"{quickest / np.median(r['times']):.1f}×"]
+        solving = [f"{1e3 * max(r['times']):.1f}", f"{r['off']:.0e}", f"{np.median(r['iterations']):.0f}", r["solved"]]
+        rows.append([name, *timing, *solving, f"{r['setup']:.1f} s", r["memory"], f"{r['cost']:.6f}"])
+    header = ["", "median step, ms", "beside the quickest adequate", "slowest, ms", "inputs off by", "iterations"]
+    header += ["converged", "setup", "peak memory", "closed-loop cost"]
+    harness.table(f"Nine scenarios, horizon 20 ({harness.versions('do-mpc')})", header, rows)
 
     rows, count = [], SWEEP_STEPS - 1  # the first steps after the cold one, which are the hardest of the run
     for case in (USUAL, *LARGER):
         r = usual["jaxmpc"] if case == USUAL else harness.alone("multistage.py", "jaxmpc", *case, SWEEP_STEPS)
         times, iterations = 1e3 * np.array(r["times"][:count]), r["iterations"][:count]
         timing = f"{np.median(times):.1f}", f"{times.sum() / sum(iterations):.2f}", f"{r['setup']:.0f} s"
-        rows.append([case[0], case[1] * case[2], *timing, r["solved"]])
-    header = ["horizon", "scenarios", f"median of steps 2–{SWEEP_STEPS}, ms", "an iteration, ms", "setup", "converged"]
-    harness.table("Larger trees", header, rows)
+        rows.append([case[0], case[1] * case[2], *timing, r["memory"], r["solved"]])
+    header = ["horizon", "scenarios", f"median of steps 2–{SWEEP_STEPS}, ms", "an iteration, ms", "setup"]
+    harness.table("Larger trees", [*header, "peak memory", "converged"], rows)
 
 
 if __name__ == "__main__":

@@ -162,7 +162,9 @@ class Arrays(Elementary):
         windows, offsets = window_of(slots[0]), slots - slots[0]
         first, which = first_of_each(np.vstack([windows, offsets]).T)
         return [
-            Track(self.windows[windows[k]], offsets[:, k], varying[which == n], within_window(slots[0, which == n]))
+            Track(
+                self.windows[int(windows[k])], offsets[:, k], varying[which == n], within_window(slots[0, which == n])
+            )
             for n, k in enumerate(first.tolist())
         ]
 

@@ -56,7 +56,7 @@ def _best_plan(code: Arrays, dtype: np.dtype, a: np.ndarray, b: np.ndarray, need
     def plan(rows: int, vectors: int) -> _Plan:
         left, right = _cut(live_a, rows, 1), _cut(live_b, vectors, code.span)
         rows, vectors = left.rows.shape[1], right.rows.shape[1] // code.span
-        tiles = needed[:, left.rows].any(axis=2)[:, :, right.rows].any(axis=3)
+        tiles = _by_tile(needed, left, right)
         terms = left.live.astype(np.float32) @ right.live.astype(np.float32).transpose(0, 2, 1)
         # Two multiply-adds and two loads a cycle, and four cycles until a sum is ready again.
         each = max(rows * vectors / 2, (rows + vectors + 1) / 2, 4) + (rows + vectors) / 16
@@ -65,13 +65,18 @@ def _best_plan(code: Arrays, dtype: np.dtype, a: np.ndarray, b: np.ndarray, need
     return min((plan(*shape) for shape in _SHAPES), key=lambda plan: plan.cycles)
 
 
+def _by_tile(mask: np.ndarray, left: _Panels, right: _Panels) -> np.ndarray:
+    """Which tiles have an element of the mask."""
+    return mask[:, left.rows].max(axis=2)[:, :, right.rows].max(axis=3)
+
+
 def _cut(live: np.ndarray, most: int, span: int) -> _Panels:
     vectors = math.ceil(live.shape[1] / span)
     count = math.ceil(vectors / most)
     size = math.ceil(vectors / count)
     starts = np.minimum(size * np.arange(count), vectors - size)
     rows = np.minimum(span * starts[:, None] + np.arange(span * size), live.shape[1] - 1)
-    return _Panels(rows, live[:, rows].any(axis=2))
+    return _Panels(rows, live[:, rows].max(axis=2))
 
 
 def _strides(matrix: np.ndarray, span: int) -> tuple[int, int] | None:
@@ -126,7 +131,7 @@ def _emit(code: Arrays, dtype: np.dtype, a: np.ndarray, b: np.ndarray, plan: _Pl
     corners = result[stack, plan.left.rows[i, 0], plan.right.rows[j, 0]]
 
     def emit(wanted: np.ndarray) -> None:
-        kept = wanted[:, plan.left.rows].any(axis=2)[:, :, plan.right.rows].any(axis=3)[stack, i, j]
+        kept = _by_tile(wanted, plan.left, plan.right)[stack, i, j]
         if kept.any():
             sides = [factor._replace(starts=factor.starts[kept]) for factor in factors]
             _loop(code, dtype, sides[0], sides[1], terms[kept], listed, corners[kept], length)

@@ -11,6 +11,8 @@ BENCHMARKS = (
     "transformations",
     "kernel_profile",
     "against_acados",
+    "horizons",
+    "nonlinear",
     "exported",
     "mass_matrix",
     "filters",

@@ -52,7 +52,7 @@ def follow_central_path(qp: StageQP, bounds: Bounds) -> Candidate:
     eps, bounded = float(jnp.finfo(dtype).eps), limit < jnp.inf
     hard = np.zeros(qp.weight.inputs.shape, bool)
     soft = bounded & qp.rows(Signals(hard, hard, np.ones(qp.weight.outputs.shape, bool))).astype(bool)
-    count = jnp.maximum(jnp.sum(bounded.astype(dtype) + soft), 1)
+    count, asked = jnp.maximum(jnp.sum(bounded.astype(dtype) + soft), 1), demand(qp, qp.nowhere)
     # Near the end no row gets stiffer than a spring, as the recursion would lose the rest of the cost beside it.
     give = qp.rows(Signals(hard + eps**0.9, hard + eps**0.9, np.full(qp.weight.outputs.shape, eps**0.6))).astype(dtype)
 
@@ -100,10 +100,12 @@ def follow_central_path(qp: StageQP, bounds: Bounds) -> Candidate:
             return (change, d_pairs, 1 / jnp.maximum(fastest / 0.995, 1)), None
 
         still = qp.nowhere, jax.tree.map(jnp.zeros_like, now.pairs), jnp.zeros_like(gap)
-        change, d_pairs, length = jax.lax.scan(newton, still, np.array([1, 0], np.int32))[0]
+        change, d_pairs, length = jax.lax.scan(newton, still, jnp.array([1, 0], jnp.int32))[0]
         path = jax.tree.map(lambda at, by: at + length * by, path, change)
+        # The solution without bounds may have been far larger than the one within them.
+        level = jnp.minimum(now.level, asked + jnp.max(jnp.abs(qp.rows(path.signals)) * now.scales.unit))
         stepped = _Iterate(
-            path, now.pairs.moved(d_pairs, length), now.scales, now.level, (1 - length) * now.left, now.iterations + 1
+            path, now.pairs.moved(d_pairs, length), now.scales, level, (1 - length) * now.left, now.iterations + 1
         )
         return jax.lax.cond(first, lambda: centre(path, scales_of(qp, factor)), lambda: stepped)
 

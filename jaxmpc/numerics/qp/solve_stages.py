@@ -62,7 +62,8 @@ def _settle_softly(qp: StageQP, gauge: Gauge, bounds: Bounds, guess: Candidate, 
     """At the prices; and if that breaks a row which is to be kept where possible, at far higher ones."""
     eps, hard = float(jnp.finfo(qp.push.dtype).eps), jnp.full_like(qp.weight.inputs, jnp.inf)
     # Rows that no input moves are only judged afterwards.
-    beyond = qp.rows(Signals(*[np.zeros(hard.shape, bool)] * 2, gauge.beyond)) > 0
+    never = np.zeros(hard.shape, bool)
+    beyond = qp.rows(Signals(never, never, gauge.beyond)) > 0
     within = bounds._replace(
         lower=jnp.where(beyond, -jnp.inf, bounds.lower), upper=jnp.where(beyond, jnp.inf, bounds.upper)
     )
@@ -107,9 +108,9 @@ def _settle_softly(qp: StageQP, gauge: Gauge, bounds: Bounds, guess: Candidate, 
 def _natural_force(qp: StageQP, gauge: Gauge, bounds: Bounds) -> Float[Array, ""]:
     """A size of the problem, in units of the cost's root, that depends on no signal's units and on no guess."""
     path = roll_out(qp, gauge.free.gain, push=qp.push)
-    value = qp.rows(path.signals)
-    unit = qp.rows(Signals(gauge.free.root, gauge.free.root, jnp.broadcast_to(gauge.cheapest, gauge.unit.shape)))
-    excess = jnp.maximum(value - bounds.upper, bounds.lower - value) * unit
+    # Not the inputs, which may be huge where their moves have no weight.
+    short, room = (qp.signals(bound).outputs - path.signals.outputs for bound in (bounds.lower, bounds.upper))
+    excess = jnp.maximum(short, -room) * gauge.cheapest
     size = jnp.max(excess, initial=0) + demand(qp, path)
     return jnp.where(size > 0, size, 1)
 

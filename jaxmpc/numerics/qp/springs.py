@@ -71,7 +71,7 @@ def springs_for(qp: StageQP, state: Rows) -> Springs:
     known = qp.gauge and qp.gauge.free
     factor = anew() if known is None else jax.lax.cond(jnp.any(jnp.abs(state) == HELD), anew, lambda: known)
     on_inputs = (stiffness * part * factor.root**2 for part in held[:2])
-    return Springs(factor, qp.rows(Signals(*on_inputs, on_outputs)), scales_of(qp, factor))
+    return Springs(factor, qp.rows((*on_inputs, on_outputs)), scales_of(qp, factor))
 
 
 def correct(qp: StageQP, springs: Springs, path: Path, multipliers: Rows, gap: Rows) -> tuple[Path, Rows]:

@@ -143,4 +143,4 @@ def demand(qp: StageQP, path: Path) -> Float[Array, ""]:
 
 def _final_slope(qp: StageQP, path: Path) -> Float[Array, "x+u"]:
     end = jnp.concatenate([path.states[-1], path.signals.inputs[-1]])
-    return jnp.zeros_like(end) if qp.terminal is None else qp.terminal @ end + qp.slope
+    return jnp.zeros_like(end) if qp.terminal is None or qp.slope is None else qp.terminal @ end + qp.slope

@@ -26,7 +26,7 @@ def lost_in_saturation(
     """Nor does it while the input is on a limit. The rounding then shows as a plan that does not keep to it."""
     bounds, inputs = move_bounds(limits, offsets, request.u), request.u + best.inputs
     kinds = (at_moves(inputs, offsets), bounds.lower, bounds.upper), (best.moves, bounds.down, bounds.up)
-    breaches = jnp.vstack([jnp.maximum(low - value, value - high) for value, low, high in kinds if low is not None])
+    breaches = jnp.vstack([jnp.abs(value - jnp.clip(value, low, high)) for value, low, high in kinds])
     # An input that rests on a limit of zero is rounded like those that move, in terms of their effect on the cost.
     reach = jnp.sqrt(jnp.sum(prediction.forced.inputs[0] ** 2, axis=1))
     usual = size(inputs, request.u[None], prediction.free.inputs[:SHORT_HORIZON])

@@ -184,7 +184,7 @@ class AbstractTrackingMPC(AbstractPlanner):
         if qp.hessian is None or prediction.feedback is not None or self._layout.kinds != (True, False, False):
             solution = solve_qp(qp, guess, self.qp_solver, self._softness)
         else:  # with the inputs as its variables, the limits are plain bounds
-            moves = (np.eye(len(guess)) - np.eye(len(guess), k=-len(request.u))).astype(qp.lower.dtype)
+            moves = jnp.asarray(np.eye(len(guess)) - np.eye(len(guess), k=-len(request.u)), qp.lower.dtype)
             qp = qp._replace(hessian=symmetrize(moves.T @ qp.hessian @ moves), gradient=qp.gradient @ moves, rows=None)
             solution = solve_qp(qp, guess, self.qp_solver)
             solution = solution._replace(z=moves @ solution.z)

@@ -139,7 +139,7 @@ class LinearMPC(AbstractTrackingMPC):
         known = Known(estimate.x - space.x0, request.u - space.u0, measured(self.model, request.d - space.d0), push)
         offset = space.y0 if estimate.output_bias is None else space.y0 + estimate.output_bias
         request = self._aimed(request, offset + space.c @ known.x + known.d[1:] @ measured(self.model, space.dd).T)
-        optimize = self._by_stages if isinstance(fixed, Staged) else self._densely
+        optimize: Any = self._by_stages if isinstance(fixed, Staged) else self._densely
         best = optimize(fixed, self._layout.shifted(state), known, offset, request)
         return best.binding, best.plan
 

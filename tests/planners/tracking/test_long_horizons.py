@@ -91,6 +91,19 @@ def test_plans_match_daqp_from_any_guess(kind, blocks, family):
     assert compared >= 15
 
 
+def test_moves_without_weights_track_at_least_as_well_as_light_ones():
+    """Without limits, a zero outside the unit circle then makes the inputs grow a millionfold."""
+    rng, blocks = np.random.default_rng(3), (1,) * HORIZON
+    for _ in range(40):
+        matrices, settings, *point = problem(rng, "light moves")
+        free, light = (
+            plan(jm.LinearMPC, blocks, matrices, given, np.zeros(6 * HORIZON, np.int32), *point)[1]
+            for given in (settings | {"move_weight": np.zeros(2)}, settings)
+        )
+        errors = [np.sum((settings["output_weight"] * (found.outputs - point[2])) ** 2) for found in (free, light)]
+        assert free.status == 0 and (np.any(light.violation > 0) or errors[0] <= errors[1] + 1e-6)
+
+
 def test_the_last_plan_is_a_warm_start():
     rng, counts = np.random.default_rng(1), []
     for _ in range(10):

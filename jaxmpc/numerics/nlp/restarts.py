@@ -25,6 +25,7 @@ _MOST_DESCENTS, _MOST_BOLD_STEPS = 9, 20
 _DEARER = 1e4
 
 _LEVELS = (0, 1e-3, 1e-2, 1e-1, 1e-1, 1e-2, 1e-1, 1e-2)  # of the barrier, for each start
+_NEAR_LEVEL = 1e-5  # for WARM, unless a bold descent has shown the guess to be far off
 _PATIENCE = (5, 3, 25, 40, 40, 25, 100, 25)  # with poor steps
 
 
@@ -40,6 +41,8 @@ class _Search(NamedTuple):
 def minimize(problem: TreeNLP, guess: Guess, tolerance: float, most: int, real_time: bool) -> NLPSolution:
     """At most `most` iterations in all. In `real_time` the barrier carries on from where the guess left it."""
     tolerance, false = max(tolerance, 1000 * rounding(problem.root)), jnp.array(False)
+    # Bold and thrifty steps are cheap but many, and may be in vain. Where iterations are scarce, each must count.
+    scarce = real_time or most < 2 * _MOST_BOLD_STEPS
     # Slightly off the cold input, which is often a point of symmetry where a maximum would pass for a solution.
     cold_u = jnp.broadcast_to(problem.u_cold + 1e-4 * problem.u_size, guess.u.shape)
     cold_x = jnp.broadcast_to(problem.root if problem.x_cold is None else problem.x_cold, guess.x.shape)
@@ -54,8 +57,8 @@ def minimize(problem: TreeNLP, guess: Guess, tolerance: float, most: int, real_t
         u = jnp.where(start == ELSEWHERE, jnp.clip(u + inward, lower, upper), u)
         bold, warm, simulated = start == BOLD, start <= WARM, (start == RESTORED) | (start == RESTORED_AGAIN)
         size, penalized = cost_size(problem, x, u), simulated | (start == PENALIZED)
-        level = jnp.where(warm & real_time, jnp.maximum(guess.barrier, 1e-5), jnp.array(_LEVELS, x.dtype)[start])
-        level = jnp.maximum(level, final_level(tolerance))
+        level = jnp.where(warm & scarce, _NEAR_LEVEL, jnp.array(_LEVELS, x.dtype)[start])
+        level = jnp.maximum(jnp.maximum(level, jnp.where(warm & real_time, guess.barrier, 0)), final_level(tolerance))
         price = jnp.maximum(problem.price + emphasis * problem.relative_price * size, 1e-12 * size)
         priced = with_fields(problem, price=price)
         simulated |= missing & (start == COLD)
@@ -63,8 +66,8 @@ def minimize(problem: TreeNLP, guess: Guess, tolerance: float, most: int, real_t
             priced, last.guess._replace(x=x, u=u, barrier=level), size, bold, warm, simulated, penalized
         )
         may_jam = (start < PENALIZED) | (search.count == 0)
-        thrifty = (start <= PENALIZED) & (guess.barrier > 0) & (not real_time)  # only near a solution
-        allowed = jnp.where(bold, min(_MOST_BOLD_STEPS, most // 3), most)
+        thrifty = (start <= PENALIZED) & (guess.barrier > 0) & (not scarce)  # only near a solution
+        allowed = jnp.where(bold, _MOST_BOLD_STEPS, most)
 
         def goes_on(now: Descent) -> Bool[Array, ""]:
             stalled = (now.poor_steps >= jnp.array(_PATIENCE, jnp.int32)[start]) | (now.jammed & may_jam)
@@ -90,7 +93,7 @@ def minimize(problem: TreeNLP, guess: Guess, tolerance: float, most: int, real_t
         best = select(keep, found, last)._replace(iterations=end.iterations)
         return _Search(best, following, search.count + 1, jnp.where(dearer, _DEARER, 1) * emphasis, dearer, done)
 
-    start = jnp.where(guess.barrier > 0, WARM if real_time or most < 3 else BOLD, COLD).astype(jnp.int32)
+    start = jnp.where(guess.barrier > 0, WARM if scarce else BOLD, COLD).astype(jnp.int32)
     ones = jnp.ones_like(guess.force)
     iterate = Iterate(*select(start == COLD, cold, guess[:2]), guess.costate, Rows(ones, ones, ones, ones))
     nothing = NLPSolution(

@@ -16,8 +16,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmpc.numerics.nlp.problem import HARD, Rows, TreeNLP
 
+_Share = Array | np.ndarray  # of one edge, or a column for all
 
-def multipliers(problem: TreeNLP, rows: Rows, share: Array) -> Float[Array, "*edges rows"]:
+
+def multipliers(problem: TreeNLP, rows: Rows, share: _Share) -> Float[Array, "*edges rows"]:
     """λ, which has either sign for an equality."""
     if problem.equal is None:
         return rows.force
@@ -48,7 +50,7 @@ def marginal_prices(problem: TreeNLP, rows: Rows, share: Array) -> tuple[Array, 
     return jnp.where(np.array(problem.equal), rows.force - pull, 0), rows.reserve + pull
 
 
-def compliances(problem: TreeNLP, rows: Rows, share: Array) -> tuple[Array, Array]:
+def compliances(problem: TreeNLP, rows: Rows, share: _Share) -> tuple[Array, Array]:
     """How far slack and excess yield to a change of λ. Their sum is 1/D."""
     if problem.quadratic_price is None:
         return rows.slack / rows.force, rows.excess / rows.reserve
@@ -106,11 +108,11 @@ def starting_rows(
     return Rows(*(jnp.where(mirrored, *pair) for pair in zip((excess, slack, reserve, rows.force), rows, strict=True)))
 
 
-def _quadratic_parts(problem: TreeNLP, rows: Rows, share: Array) -> tuple[Array, Array]:
+def _quadratic_parts(problem: TreeNLP, rows: Rows, share: _Share) -> tuple[Array, Array]:
     """s c″(s) and t c″(t)."""
     nothing = jnp.zeros_like(rows.slack)
     if problem.quadratic_price is None:
         return nothing, nothing
-    bend = 2 * share * problem.quadratic_price
+    bend = 2 * problem.quadratic_price * share
     on_slack = nothing if problem.equal is None else jnp.where(np.array(problem.equal), bend * rows.slack, 0)
     return on_slack, bend * rows.excess

@@ -133,15 +133,15 @@ _solve.defjvp(_solve_jvp, symbolic_zeros=True)
 
 
 def _convex_factors(problem: TreeNLP, solution: NLPSolution, expansion: Expansion, stiffness: Array) -> Factors:
-    """Undamped at a strict minimum."""
+    """Undamped at a strict minimum. The Jacobians stay out of the loop's carry, where they would lose their zeros."""
 
     def attempt(carry: tuple[Factors, Array]) -> tuple[Factors, Array]:
         factors = newton_factors(problem, solution.iterate, solution.barrier, expansion, stiffness, carry[1])
-        return factors._replace(jacobian=None), more_damping(carry[1], zero)
+        return factors._replace(jacobian=zero), more_damping(carry[1], zero)
 
     (edges, n, size), zero = expansion.jacobian.shape, jnp.zeros_like(solution.barrier.unit)
     shapes = ((edges, n, n), (edges, size - n, size - n), (edges, size - n, n), ())
-    nothing = Factors(None, *(jnp.zeros(shape, zero.dtype) for shape in shapes), convex=jnp.array(False))
+    nothing = Factors(zero, *(jnp.zeros(shape, zero.dtype) for shape in shapes), convex=jnp.array(False))
     factors = jax.lax.while_loop(lambda c: ~c[0].convex & (c[1] < MOST_DAMPING), attempt, (nothing, zero))[0]
     return factors._replace(jacobian=expansion.jacobian)
 
@@ -164,7 +164,7 @@ def _residuals(problem: TreeNLP, solution: NLPSolution) -> tuple[Linear, Array, 
     v = jnp.hstack([tree.origins(problem.root, iterate.x), iterate.u])
     linear, rows = jax.lax.map(on_edge, (v, iterate.x, iterate.costate, solution.force, problem.edges))
     bend = 0 if problem.quadratic_price is None else 2 * problem.quadratic_price
-    of_slack, of_excess = (tree.share[:, None] * (problem.price + bend * gap) for gap in iterate.rows[:2])
+    of_slack, of_excess = ((problem.price + bend * gap) * tree.share[:, None] for gap in iterate.rows[:2])
     return linear, rows, jnp.where(np.array(problem.equal or False), of_slack, 0), of_excess
 
 

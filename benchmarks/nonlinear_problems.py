@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import problems
 
-TOLERANCE, TIGHT = 1e-8, 1e-11
+TOLERANCE, TIGHT = 1e-6, 1e-9  # acados's default; at ours of 1e-8, HPIPM's rounding costs it ten times the iterations
 PLANTS, SPREAD = 16, 0.1
 
 

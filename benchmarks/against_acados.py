@@ -23,7 +23,8 @@ def ours(name, how):
         (controller, model, scenario), runs, setpoint = loops.limited_headbox(), 8192, {"H2": -1.0}
     else:
         options = {"relinearize": "plan"} if how == ALONG else {}
-        (controller, model, scenario), runs, setpoint = loops.chain(int(name), **options), 64, 0.0
+        (controller, model, scenario), runs = loops.chain(int(name), **options), 64
+        setpoint = np.zeros(len(model.outputs))
     plants = jm.perturb(model, jax.random.key(0), runs)
     seconds, compiling, study = harness.measure(lambda: jm.monte_carlo(controller, plants, scenario), 3)
     nominal = jm.monte_carlo(controller, jm.perturb(model, jax.random.key(0), 1, 0.0), scenario).replay(0)

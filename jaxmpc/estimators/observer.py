@@ -14,6 +14,7 @@ from jaxmpc.estimators.gaussian import innovation_of
 from jaxmpc.estimators.linear_base import AbstractLinearEstimator, require_detectable
 from jaxmpc.models import labels, signals
 from jaxmpc.models.base import AbstractModel, Estimate, require_single
+from jaxmpc.models.former import Renewal, doubt_positions, read_or_renew
 from jaxmpc.models.linear_arguments import matrix
 from jaxmpc.models.settings import setting
 from jaxmpc.models.signals import Names, PerSignal
@@ -68,7 +69,16 @@ class Observer(AbstractLinearEstimator):
             raise ValueError("Give an observer either `poles` or a `gain`.")
         require_detectable(model)
         self.model, self.form, self.prepared = model, form, None
-        self._assign(observer_gain=self._place(poles) if gain is None else gain, initial_estimate=initial_estimate)
+        if gain is None:
+            gain = read_or_renew(
+                model, "poles", lambda: self._place(poles), lambda old: self._renewed(old, poles, None)
+            )
+        else:
+            doubt_positions(model, "gain", model.states, given := gain)
+            gain = read_or_renew(
+                model, "gain", lambda: self._read("observer_gain", given), lambda old: self._renewed(old, None, given)
+            )
+        self._assign(observer_gain=gain, initial_estimate=initial_estimate)
 
     @property
     def gain(self) -> Float[Array, "x m"]:
@@ -108,6 +118,12 @@ class Observer(AbstractLinearEstimator):
         a = np.asarray(space.a) * unit / unit[:, None]
         c = np.asarray(space.c)[rows] * unit / sensor_unit[:, None]
         return unit[:, None] * observer_gain(a, c @ a if self.form == "current" else c, poles) / sensor_unit
+
+    def _renewed(self, renewal: Renewal, poles: Any, gain: Any) -> np.ndarray | None:
+        """The gain that acts as these did on the former states. Merged copies leave none that does."""
+        if renewal.merges:
+            return None
+        return renewal.change(Observer(renewal.former, poles, gain=gain, form=self.form).gain)
 
     def _read(self, name: str, value: Any) -> Array | None:
         shape = (len(self.model.states), len(self.measured))

@@ -23,6 +23,7 @@ from jaxmpc.loop.stiffness import name_substeps, suited_to_start
 from jaxmpc.loop.wiring import Wiring, wire
 from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel, require_single
+from jaxmpc.models.former import renewed_start
 from jaxmpc.models.periodic import Periods
 from jaxmpc.models.signals import Names, spread
 from jaxmpc.numerics.shield import shield
@@ -62,6 +63,8 @@ def simulate(controller: Controller, plant: AbstractModel, scenario: Scenario) -
     """
     check_loop(controller, scenario)
     require_single(plant, "plant")
+    if (x0 := renewed_start(plant, scenario.x0)) is not scenario.x0:
+        scenario = with_fields(scenario, x0=x0)
     controller, plant = suited_to_start(controller, plant, scenario)
     # Through the class, as Equinox takes a tenth of a short run's time to bind a method.
     noise = Scenario.noise(scenario, len(controller.estimator.measured), len(plant.states))

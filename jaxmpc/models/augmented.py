@@ -15,6 +15,7 @@ from jaxmpc.models.integration import RightHandSide, Transition
 from jaxmpc.models.parameters import Element, choose_elements, element_names, shift_elements
 from jaxmpc.models.params_tree import split_params
 from jaxmpc.models.signals import Names, PerSignal
+from jaxmpc.models.state_names import upgrade_hint
 from jaxmpc.numerics.linalg import diagonal
 from jaxmpc.support.pytrees import is_traced, with_fields
 
@@ -214,7 +215,7 @@ def augment(
     if following := [name for name in targets[1] if name not in model.free_states]:
         raise ValueError(
             f"`states` names {signals.listing(following)}, which follows from others. "
-            f"Disturb one of {signals.listing(model.free_states)}, an input or an output."
+            f"Disturb one of {signals.listing(model.free_states)}, an input or an output." + upgrade_hint(model.states)
         )
     elements = choose_elements(model.params, params, "params")
     targets.append(element_names(elements))

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from jaxmpc.models.dead_time import in_range
 from jaxmpc.models.periodic import shortest
-from jaxmpc.models.state_names import Stored
+from jaxmpc.models.state_names import Reading, Stored
 
 Read = Callable[[Array, Array, Array], Float[Array, "y"]]  # the undelayed outputs, from the inner state, u and d
 
@@ -55,7 +55,11 @@ class Memory(NamedTuple):
 
     @property
     def names(self) -> tuple[Stored, ...]:
-        return tuple(Stored(f"{line.name}[k-{age + 1}]") for line in self.lines for age in range(self.length(line)))
+        return tuple(
+            (Reading if self.prompt and line.group == "outputs" else Stored)(f"{line.name}[k-{age + 1}]")
+            for line in self.lines
+            for age in range(self.length(line))
+        )
 
     @property
     def dead_time(self) -> int:

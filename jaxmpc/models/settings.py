@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxmpc.models import labels, signals
+from jaxmpc.models.former import doubt_positions, read_or_renew, renewed_setting
 from jaxmpc.models.params_tree import parameter_name
 from jaxmpc.models.signals import Names
 from jaxmpc.support.pytrees import is_traced, with_fields
@@ -59,6 +60,8 @@ class Configurable(eqx.Module):
         """For constructors, once `model` is set."""
         for name, value in values.items():
             setattr(self, name, self._read(name, value))
+            if value is not None and name in self._declared():
+                doubt_positions(self.model, name, self._describe(name)[1] or (), value)
         self._check_settings()
 
     def _with_params(self, params: PyTree) -> Self:
@@ -87,6 +90,14 @@ class Configurable(eqx.Module):
                 usable[None], (name,), f"`{name}` must be finite{' and not negative' * (kind == 'weight')}."
             )
             return jnp.asarray(number)
+        return read_or_renew(
+            self.model,
+            name,
+            lambda: self._read_for(name, kind, names, value),
+            lambda renewal: renewed_setting(renewal, name, kind, names, value),
+        )
+
+    def _read_for(self, name: str, kind: SettingKind, names: Names, value: Any) -> Array:
         if kind == "covariance":
             return signals.covariance(value, names, name)
         if kind == "weight":

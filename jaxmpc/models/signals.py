@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxmpc.models import labels
 from jaxmpc.models.state_names import Algebraic as Algebraic
 from jaxmpc.models.state_names import Stored as Stored
-from jaxmpc.models.state_names import free, spoken_of
+from jaxmpc.models.state_names import free, spoken_of, upgrade_hint
 from jaxmpc.support.counts import whole_number
 from jaxmpc.support.pytrees import is_traced
 
@@ -74,6 +74,7 @@ def positions(wanted: Iterable[str], names: Names, argument: str) -> np.ndarray:
         if name not in names:
             close = difflib.get_close_matches(str(name).lower(), [n.lower() for n in names], n=1)
             hint = f" Did you mean {next(n for n in names if n.lower() == close[0])!r}?" if close else ""
+            hint += upgrade_hint(names) if "[" in str(name) else ""
             raise ValueError(f"`{argument}` has the unknown name {name!r}; the choices are {listing(names)}.{hint}")
     return np.array([names.index(name) for name in wanted], dtype=int)
 
@@ -112,7 +113,7 @@ def per_signal(value: PerSignal | None, names: Names, argument: str, missing: An
     if array.shape not in ((), (len(names),)):
         raise ValueError(
             f"`{argument}` has shape {array.shape}; give one number, a dict by name, "
-            f"or {len(free(names))} for {listing(free(names))}."
+            f"or {len(free(names))} for {listing(free(names))}.{upgrade_hint(names)}"
         )
     return xp.broadcast_to(array, (len(names),))
 
@@ -143,7 +144,7 @@ def per_sample(value: PerSignal | None, names: Names, argument: str, missing: An
         else:
             raise ValueError(
                 f"`{argument}` has shape {array.shape}; give a dict by name, "
-                f"or a column for each of {listing(free(names))}."
+                f"or a column for each of {listing(free(names))}.{upgrade_hint(names)}"
             )
         columns = [found[name] if name in found else defaults[k] for k, name in enumerate(names)]
     if samples is None:
@@ -201,7 +202,10 @@ def covariance(value: PerSignal | None, names: Names, argument: str) -> Float[Ar
         own = spoken_of(names, len(matrix))
         if matrix.shape != (len(own), len(own)):
             own, n = free(names), len(free(names))
-            raise ValueError(f"`{argument}` has shape {matrix.shape}; a matrix must be {n}×{n}, for {listing(own)}.")
+            raise ValueError(
+                f"`{argument}` has shape {matrix.shape}; a matrix must be {n}×{n}, for {listing(own)}."
+                + upgrade_hint(names)
+            )
         matrix = spread(spread(matrix, own, names, 0.0).T, own, names, 0.0).T if own != names else matrix
     else:
         variances = per_signal(value, names, argument, 0.0)

@@ -20,6 +20,12 @@ class Stored(str):
     __slots__ = ()
 
 
+class Reading(Stored):
+    """The name of what a linear model's late sensor has yet to report."""
+
+    __slots__ = ()
+
+
 class Register(str):
     """The name of a linear model's past input or disturbance. It is free, but a sequence may leave it out."""
 
@@ -33,6 +39,14 @@ def are(kind: type, names: tuple[str, ...]) -> Bool[np.ndarray, "n"]:
 def free(names: tuple[str, ...]) -> tuple[str, ...]:
     """Those that do not follow from others."""
     return tuple(name for name in names if not isinstance(name, Algebraic | Stored))
+
+
+def upgrade_hint(names: tuple[str, ...]) -> str:
+    """For an error about these names, if a program may have been written for others."""
+    return (
+        " A LinearModel with a late sensor stores past outputs, where an earlier jaxmpc stored past inputs and copies "
+        'of states. Give values for its own states alone; see "Upgrading" in docs/dead-time.md.'
+    ) * any(isinstance(name, Reading) for name in names)
 
 
 def spoken_of(names: tuple[str, ...], count: int | None) -> tuple[str, ...]:

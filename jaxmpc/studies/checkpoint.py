@@ -17,13 +17,15 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxmpc.loop.online.late_sensors import former_models, settings_by_state
 from jaxmpc.loop.upgrades import FORMER_DEFAULTS, INTEGRATION_CHANGE
-from jaxmpc.models.base import parameter_name
+from jaxmpc.models.base import AbstractProcess, parameter_name
+from jaxmpc.models.former import former_model
 from jaxmpc.studies.experiment import Experiment
 from jaxmpc.support.files import write_atomically
 
 # The version is raised whenever a release's results change by more than rounding.
-_KIND, _VERSION = "jaxmpc study", 2
+_KIND, _VERSION = "jaxmpc study", 3
 # These end near zero or jump, so that rounding alone can change them entirely.
 _FRAGILE = ("offset", "overshoot", "settling_time", "violation", "predicted_violation", "violated")
 _SECONDS_BETWEEN_WRITES = 1.0
@@ -105,6 +107,8 @@ class Checkpoint:
             if version < _VERSION and name in FORMER_DEFAULTS and setting.value is None:
                 former = np.full(len(setting.names or ()), FORMER_DEFAULTS[name], experiment.plants.x0.dtype)
                 description[name] = study[name] if study.get(name) == _digest(former) else description[name]
+        if version < _VERSION:
+            description |= _former_description(experiment, study, description)
         # Only what was stored is compared, so that a release with more settings still resumes an older study.
         if differing := [name for name, value in study.items() if description.get(name) != value]:
             raise self._refuse(", ".join(differing))
@@ -136,9 +140,27 @@ def _describe(experiment: Experiment) -> dict[str, Any]:
     controller, scenario = experiment.controller, experiment.scenario
     parts: dict[str, Any] = {name: setting.value for name, setting in controller.settings().items()}
     for title, model in (("plants", experiment.plants), ("model", controller.model.process)):
-        parts[title] = (model.params, model.x0, model.u0, model.d0, model.u_scale, model.y_scale)
+        parts[title] = _numbers_of(model)
     parts |= {f"scenario.{name}": value for name, value in vars(scenario).items()}
     return {"runs": experiment.size, **{name: _digest(part) for name, part in parts.items()}}
+
+
+def _numbers_of(model: AbstractProcess) -> tuple[Any, ...]:
+    return model.params, model.x0, model.u0, model.d0, model.u_scale, model.y_scale
+
+
+def _former_description(experiment: Experiment, stored: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    """The entries as they were `stored`, where the former states of a late sensor explain the difference."""
+    controller, plants, found = experiment.controller, experiment.plants, {}
+    population = plants.population_size() is not None
+    if stored.get("plants") != own["plants"] and (former := former_model(plants.member(0) if population else plants)):
+        numbers = _numbers_of(former)
+        found["plants"] = _digest((plants.params, *numbers[1:]) if population else numbers)
+    if stored.get("model") != own["model"] and (models := former_models(controller)):
+        found["model"] = _digest(_numbers_of(models[1].process))
+        # These have no counterpart, so they are judged by the runs that are computed again.
+        found |= {name: stored[name] for name in settings_by_state(controller) if name in stored}
+    return found
 
 
 def _digest(tree: PyTree) -> str:

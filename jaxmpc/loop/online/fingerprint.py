@@ -10,6 +10,7 @@ import numpy as np
 from jaxmpc.compiler.programs import compiled
 from jaxmpc.estimators.last_reading import LastReading
 from jaxmpc.loop.law import AbstractControlLaw
+from jaxmpc.loop.online.late_sensors import former_models, settings_by_state
 from jaxmpc.loop.online.readings import read_arguments
 from jaxmpc.loop.online.runner import Runner
 from jaxmpc.loop.upgrades import FORMER_DEFAULTS, INTEGRATION_CHANGE
@@ -36,16 +37,41 @@ def fingerprint(controller: AbstractControlLaw, runner: Runner) -> dict[str, Any
             "the precision": model.x0.dtype.name,
         }
         numbers: dict[str, Any] = {name: one.value for name, one in controller.settings().items()}
-        for part in (controller.estimator, controller.planner):
-            process = part.model.process
-            for field in dataclasses.fields(process):
-                leaves = jax.tree.leaves(getattr(process, field.name))
-                name = f"the model's {field.name.replace('param_arrays', 'params')}"
-                numbers[name] = [*numbers.get(name, []), *(a for a in leaves if isinstance(a, jax.Array | np.ndarray))]
-        numbers["behaviour"] = _behaviour(controller, runner)
-        flat = {name: [x for a in jax.tree.leaves(v) for x in np.ravel(a).tolist()] for name, v in numbers.items()}
-        runner.fingerprint = json.loads(json.dumps({"structure": structure, "numbers": flat}))
+        numbers |= _numbers_of(controller.estimator.model, model) | {"behaviour": _behaviour(controller, runner)}
+        runner.fingerprint = json.loads(json.dumps({"structure": structure, "numbers": _flat(numbers)}))
     return runner.fingerprint
+
+
+def former_fingerprint(
+    controller: AbstractControlLaw, own: dict[str, Any], saved: dict[str, Any]
+) -> dict[str, Any] | None:
+    """What `own` was, if the `saved` one has the former states of a model with a late sensor.
+
+    The test steps and the settings for each state have no counterpart, and are taken from the file.
+    """
+    states = saved["structure"].get("states")
+    models = None if states == own["structure"]["states"] else former_models(controller)
+    if models is None or list(models[1].states) != states:
+        return None
+    structure = own["structure"] | {"states": states}
+    if controller.estimator.reads_states:
+        structure["the measurements"] = saved["structure"].get("the measurements")
+    taken = {name: saved["numbers"].get(name, []) for name in ("behaviour", *settings_by_state(controller))}
+    return {"structure": structure, "numbers": own["numbers"] | _flat(_numbers_of(*models)) | taken}
+
+
+def _numbers_of(*models: AbstractModel) -> dict[str, list[Any]]:
+    numbers: dict[str, list[Any]] = {}
+    for process in (model.process for model in models):
+        for field in dataclasses.fields(process):
+            leaves = jax.tree.leaves(getattr(process, field.name))
+            name = f"the model's {field.name.replace('param_arrays', 'params')}"
+            numbers.setdefault(name, []).extend(a for a in leaves if isinstance(a, jax.Array | np.ndarray))
+    return numbers
+
+
+def _flat(numbers: dict[str, Any]) -> dict[str, list[float]]:
+    return {name: [x for a in jax.tree.leaves(v) for x in np.ravel(a).tolist()] for name, v in numbers.items()}
 
 
 def changed_numbers(own: dict[str, Any], saved: dict[str, Any]) -> list[str]:

@@ -12,12 +12,19 @@ import jax
 import numpy as np
 
 from jaxmpc.loop.law import AbstractControlLaw, ControllerState
-from jaxmpc.loop.online.fingerprint import changed_numbers, changed_since_earlier_release, fingerprint
+from jaxmpc.loop.online.fingerprint import (
+    changed_numbers,
+    changed_since_earlier_release,
+    fingerprint,
+    former_fingerprint,
+)
+from jaxmpc.loop.online.late_sensors import estimated_model, renewed_state
 from jaxmpc.loop.online.runner import concrete_runner
+from jaxmpc.models.former import renewal_of
 from jaxmpc.support.files import write_atomically
 
 # Raised whenever a release's states grow or its plans change. Files of a lower format are judged more leniently.
-FORMAT = 2
+FORMAT = 3
 _KIND = "jaxmpc controller state"
 
 
@@ -39,6 +46,8 @@ def load_state(controller: AbstractControlLaw, path: str | os.PathLike[str], all
     runner = concrete_runner(controller, "loaded")
     header, arrays = _read(Path(path))
     own, foreign = fingerprint(controller, runner), f"{path} is the state of a different controller"
+    former = former_fingerprint(controller, own, header)
+    own, renewal = former or own, renewal_of(estimated_model(controller)) if former else None
     for what, value in own["structure"].items():
         if header["structure"].get(what) != value:
             raise ValueError(
@@ -46,6 +55,8 @@ def load_state(controller: AbstractControlLaw, path: str | os.PathLike[str], all
                 "Start from controller.init()."
             )
     stored, earlier = [arrays[f"state{k}"] for k in range(len(arrays) - 1)], header["format"] < FORMAT
+    if renewal is not None:
+        stored = renewed_state(controller, runner.first_state, stored, renewal)
     state = _assemble(runner.first_state, stored, earlier)
     if state is None:
         shapes = [[leaf.shape for leaf in side] for side in (stored, jax.tree.leaves(runner.first_state))]
@@ -53,24 +64,30 @@ def load_state(controller: AbstractControlLaw, path: str | os.PathLike[str], all
             f"{foreign}: it has state arrays of the shapes {shapes[0]}, and this one has {shapes[1]}. "
             "Start from controller.init()."
         )
-    if allow_changes:
-        return state
+    if not allow_changes:
+        _require_the_same(controller, own, header, path)
+    if renewal is not None:
+        renewal.warn(str(path))
+    return state
+
+
+def _require_the_same(controller: AbstractControlLaw, own: dict[str, Any], header: dict[str, Any], path: Any) -> None:
+    earlier = header["format"] < FORMAT
     changed, replans = (
         changed_since_earlier_release(controller, own, header) if earlier else (changed_numbers(own, header), False)
     )
     if changed:
         names = ", ".join(name for name in changed if name != "behaviour") or "its equations or options"
         raise ValueError(
-            f"{foreign}: this one differs in {names}. "
+            f"{path} is the state of a different controller: this one differs in {names}. "
             "If it is meant to carry on from that state, pass allow_changes=True."
         )
     if replans:
         warnings.warn(
             f"{path} is from an earlier jaxmpc, whose controller planned differently in a test. Either this release "
             "corrects its plans, or a cost, a constraint or an output has been edited. The state was loaded.",
-            stacklevel=3,
+            stacklevel=4,
         )
-    return state
 
 
 def _assemble(first: ControllerState, stored: list[np.ndarray], may_grow: bool) -> ControllerState | None:

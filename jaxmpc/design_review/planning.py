@@ -5,7 +5,8 @@ import numpy as np
 from jaxmpc.compiler.programs import compiled
 from jaxmpc.design_review.result import Finding
 from jaxmpc.models.signals import Names, listing
-from jaxmpc.planners.base import AbstractPlanner, Limits, row
+from jaxmpc.planners.base import AbstractPlanner
+from jaxmpc.planners.limits import Limits, row
 from jaxmpc.planners.tracking.linear import Condensed, LinearMPC
 from jaxmpc.planners.tracking.successive_linear import SuccessiveLinearMPC
 from jaxmpc.planners.tree.base import AbstractTreeMPC

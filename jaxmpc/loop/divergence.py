@@ -12,7 +12,7 @@ from jaxmpc.loop.sizes import Signals, expected_states, peak, stated
 from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel
 from jaxmpc.models.signals import Names
-from jaxmpc.planners.base import Limits
+from jaxmpc.planners.limits import Limits
 
 _GROWTH = 1e6  # a state that is this many times its expected size has diverged
 

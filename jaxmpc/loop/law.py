@@ -13,7 +13,8 @@ from jaxmpc.loop.screening import Readings, find_spikes, screen
 from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel, Estimate
 from jaxmpc.models.settings import Setting
-from jaxmpc.planners.base import AbstractPlanner, Plan, Request, both_bounds, clip
+from jaxmpc.planners.base import AbstractPlanner, Plan, Request
+from jaxmpc.planners.limits import both_bounds, clip
 from jaxmpc.support.pytrees import all_finite, select, with_fields
 from jaxmpc.support.status import Status, all_clear, flag_if, has_flag
 

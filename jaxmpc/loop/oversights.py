@@ -18,8 +18,9 @@ from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel, AbstractProcess
 from jaxmpc.models.linear import LinearModel
 from jaxmpc.models.signals import Names
-from jaxmpc.planners.base import AbstractPlanner, row
+from jaxmpc.planners.base import AbstractPlanner
 from jaxmpc.planners.feedback.base import AbstractFeedback
+from jaxmpc.planners.limits import row
 from jaxmpc.planners.tracking.linear import LinearMPC
 from jaxmpc.support.pytrees import with_fields
 from jaxmpc.support.status import Status

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmpc.loop.causes import advice_on_cause, cause_in_run, onset
 from jaxmpc.models.periodic import Periods, shortest
 from jaxmpc.models.signals import Names, listing
-from jaxmpc.planners.base import Limits
+from jaxmpc.planners.limits import Limits
 from jaxmpc.support.drawing import draw
 from jaxmpc.support.pytrees import is_traced
 from jaxmpc.support.status import Status, advice_on

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jaxmpc.models import labels, signals
 from jaxmpc.models.signals import PerSignal
-from jaxmpc.planners.base import Limits, no_limit
+from jaxmpc.planners.limits import Limits, no_limit
 from jaxmpc.support.counts import whole_number
 from jaxmpc.support.pytrees import is_traced, with_fields
 

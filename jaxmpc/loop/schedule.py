@@ -8,7 +8,8 @@ from jaxtyping import Array, Float
 
 from jaxmpc.loop.scenario import Scenario
 from jaxmpc.models import signals
-from jaxmpc.planners.base import AbstractPlanner, Limits, no_limit, row, varies
+from jaxmpc.planners.base import AbstractPlanner
+from jaxmpc.planners.limits import Limits, no_limit, row, varies
 from jaxmpc.support.pytrees import is_traced, with_fields
 
 

@@ -27,7 +27,7 @@ from jaxmpc.models.former import renewed_start
 from jaxmpc.models.periodic import Periods
 from jaxmpc.models.signals import Names, spread
 from jaxmpc.numerics.shield import shield
-from jaxmpc.planners.base import Limits, no_limit
+from jaxmpc.planners.limits import Limits, no_limit
 from jaxmpc.support.pytrees import is_traced, select, with_fields
 from jaxmpc.support.status import Status, flag_if, has_flag
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxmpc.compiler.programs import compiled, to_jax
 from jaxmpc.models import delay_arguments
 from jaxmpc.models.base import AbstractProcess, Linearization
+from jaxmpc.models.constructing import AbstractConstructed
 from jaxmpc.models.crossing import Crossing
 from jaxmpc.models.delay_arguments import Delays
 from jaxmpc.models.integration import Transition
@@ -18,7 +19,7 @@ from jaxmpc.models.state_names import Algebraic, are
 from jaxmpc.support.pytrees import is_traced, with_fields
 
 
-class AbstractRemembering(AbstractProcess):
+class AbstractRemembering(AbstractConstructed):
     """Puts delay lines around a subclass's `equations`, `read` and `settle`. Without any it adds nothing to a trace."""
 
     @property

@@ -12,7 +12,7 @@ from jaxmpc.loop.sizes import Signals, peak, stated, term_sizes
 from jaxmpc.models.base import AbstractModel
 from jaxmpc.models.periodic import shortest
 from jaxmpc.models.signals import Names
-from jaxmpc.planners.base import row
+from jaxmpc.planners.limits import row
 from jaxmpc.support.status import Status, has_flag
 
 Metric = Callable[[Run], Any]

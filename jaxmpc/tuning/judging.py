@@ -13,7 +13,7 @@ from jaxmpc.loop.run import Run
 from jaxmpc.loop.scenario import Scenario
 from jaxmpc.loop.simulate import plant_limits
 from jaxmpc.models.base import AbstractProcess
-from jaxmpc.planners.base import extreme, row
+from jaxmpc.planners.limits import extreme, row
 from jaxmpc.studies.metrics import breaks_limits, measure
 from jaxmpc.support.pytrees import with_fields
 from jaxmpc.support.status import Status, has_flag

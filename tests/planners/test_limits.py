@@ -12,7 +12,8 @@ from helpers.trees import plan_from
 from scipy.optimize import linprog
 
 import jaxmpc as jm
-from jaxmpc.planners.base import Limits, move_bounds, move_offsets
+from jaxmpc.planners.base import move_offsets
+from jaxmpc.planners.limits import Limits, move_bounds
 
 HORIZON, STEPS, INF = 6, 14, np.inf
 MODEL = lag(a=0.8, b=0.5)

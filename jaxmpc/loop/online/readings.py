@@ -77,7 +77,7 @@ class FlatReader:
             elif kind is list or kind is tuple:
                 fits = (len(value),) == slots.shapes[0] and _NUMBERS.issuperset(map(type, value))
             else:
-                fits = kind in _NUMBERS and slots.shapes[0] == (1,)
+                fits = kind in _NUMBERS and (slots.shapes[0] == (1,) or slots is not self._slots[0])  # y needs each
             if not fits:
                 return None
             flat[slots.every] = value

@@ -13,7 +13,8 @@ from jaxmpc.models import signals
 from jaxmpc.models.base import AbstractModel, require_single
 from jaxmpc.models.settings import setting
 from jaxmpc.models.signals import Names, PerSignal
-from jaxmpc.planners.base import AbstractPlanner, Plan, Request, both_bounds, clip
+from jaxmpc.planners.base import AbstractPlanner, Plan, Request
+from jaxmpc.planners.limits import both_bounds, clip
 from jaxmpc.support.pytrees import all_finite
 from jaxmpc.support.status import Status, flag_if
 

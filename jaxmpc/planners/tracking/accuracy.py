@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmpc.planners.base import Limits, Request, move_bounds
+from jaxmpc.planners.base import Request
+from jaxmpc.planners.limits import Limits, move_bounds
 from jaxmpc.planners.tracking.prediction import Prediction, Response, at_moves
 from jaxmpc.planners.tracking.prestabilize import SHORT_HORIZON
 

@@ -14,13 +14,7 @@ from jaxmpc.models.base import AbstractModel, require_single
 from jaxmpc.models.settings import setting
 from jaxmpc.numerics.linalg import diagonal, diagonal_matrix, symmetrize
 from jaxmpc.numerics.qp import QP, QPResult, QPSolution, QPSolverName, Softness, check_solver_name, solve_qp
-from jaxmpc.planners.base import (
-    DEFAULT_VIOLATION_PRICE,
-    AbstractPlanner,
-    Plan,
-    Request,
-    move_offsets,
-)
+from jaxmpc.planners.base import DEFAULT_VIOLATION_PRICE, AbstractPlanner, Plan, Request, move_offsets
 from jaxmpc.planners.tracking import accuracy
 from jaxmpc.planners.tracking.limits import Layout, limit_rows, violation
 from jaxmpc.planners.tracking.prediction import (

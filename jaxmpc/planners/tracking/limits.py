@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmpc.planners.base import Limits, both_bounds, move_bounds
+from jaxmpc.planners.limits import Limits, both_bounds, move_bounds
 from jaxmpc.planners.tracking.accuracy import size
 from jaxmpc.planners.tracking.prediction import Prediction, at_moves
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmpc.models.base import Estimate
-from jaxmpc.planners.base import Plan, Request, both_bounds, clip, move_bounds
+from jaxmpc.planners.base import Plan, Request
+from jaxmpc.planners.limits import both_bounds, clip, move_bounds
 from jaxmpc.planners.tracking.base import AbstractTrackingMPC, Optimum
 from jaxmpc.planners.tracking.limits import violation
 from jaxmpc.planners.tracking.prediction import Feedback, move_numbers

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmpc.numerics.qp import Signals, StageQP, solve_qp
-from jaxmpc.planners.base import Request, both_bounds, move_bounds
+from jaxmpc.planners.base import Request
+from jaxmpc.planners.limits import both_bounds, move_bounds
 from jaxmpc.planners.tracking import accuracy
 from jaxmpc.planners.tracking.base import AbstractTrackingMPC, Optimum
 from jaxmpc.planners.tracking.prediction import Dynamics, Linearized, Response, at_moves, move_numbers

@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool
 from jaxmpc.models.base import AbstractModel, Estimate, Linearization
 from jaxmpc.models.signals import PerSignal
 from jaxmpc.numerics.qp import QPSolverName
-from jaxmpc.planners.base import Plan, Request, both_bounds, clip
+from jaxmpc.planners.base import Plan, Request
+from jaxmpc.planners.limits import both_bounds, clip
 from jaxmpc.planners.tracking.base import AbstractTrackingMPC, Optimum
 from jaxmpc.planners.tracking.prediction import Dynamics, Linearized, Prediction
 from jaxmpc.planners.tracking.prestabilize import SHORT_HORIZON, prestabilize, runs_away

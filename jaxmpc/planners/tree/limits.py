@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmpc.models.functions import as_vector
 from jaxmpc.models.signals import Names
 from jaxmpc.numerics.resolution import irregular
-from jaxmpc.planners.base import both_bounds, extreme
+from jaxmpc.planners.limits import both_bounds, extreme
 from jaxmpc.planners.tree.sizes import Sizes
 
 _SPAN = 1e4  # how much smaller than its signal a row's size may be

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from jaxmpc.models.base import AbstractModel
 from jaxmpc.models.signals import PerSignal
-from jaxmpc.planners.base import Limits
+from jaxmpc.planners.limits import Limits
 from jaxmpc.planners.tree.base import MAX_NODES, AbstractTreeMPC
 from jaxmpc.planners.tree.branches import read_branches
 from jaxmpc.planners.tree.functions import Function

@@ -6,7 +6,7 @@ import equinox as eqx
 from jaxtyping import Array, Bool, Float
 
 from jaxmpc.models.base import AbstractModel
-from jaxmpc.planners.base import Limits
+from jaxmpc.planners.limits import Limits
 from jaxmpc.support.drawing import draw
 
 if TYPE_CHECKING:

@@ -17,7 +17,8 @@ from jaxmpc.models.integration import Discrete, FixedStep, Transition
 from jaxmpc.models.settings import setting
 from jaxmpc.models.signals import Names
 from jaxmpc.numerics.nlp import Expansion, Tree, expand_exactly, scenario_tree
-from jaxmpc.planners.base import AbstractPlanner, Limits, Request, move_bounds, varies
+from jaxmpc.planners.base import AbstractPlanner, Request
+from jaxmpc.planners.limits import Limits, move_bounds, varies
 from jaxmpc.planners.tracking.terminal import CostToGo
 from jaxmpc.planners.tree.branches import Branches
 from jaxmpc.planners.tree.functions import CONSTRAINTS, COSTS, Arguments, UserFunction

@@ -12,7 +12,8 @@ from jaxtyping import Array
 
 from jaxmpc.models.base import Estimate
 from jaxmpc.numerics.nlp import Expansion, NLPSolution, TreeNLP
-from jaxmpc.planners.base import Plan, Request, both_bounds, row
+from jaxmpc.planners.base import Plan, Request
+from jaxmpc.planners.limits import both_bounds, row
 from jaxmpc.planners.tree.point import Point
 from jaxmpc.planners.tree.predicted import PredictedTree
 from jaxmpc.planners.tree.problem import AbstractTreeProblem, Edge

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxmpc.models.base import Estimate
 from jaxmpc.numerics.nlp import FIRM, HARD, SOFT
-from jaxmpc.planners.base import extreme, first_move_bounds
+from jaxmpc.planners.limits import extreme, first_move_bounds
 from jaxmpc.planners.tree.functions import CONSTRAINTS, UserFunction
 from jaxmpc.planners.tree.limits import RowGroup, excess, limit_size, survey
 from jaxmpc.planners.tree.point import Point

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 
 from jaxmpc.models.base import Estimate
 from jaxmpc.models.signals import Names
-from jaxmpc.planners.base import Request, extreme
+from jaxmpc.planners.base import Request
+from jaxmpc.planners.limits import extreme
 from jaxmpc.planners.tree.functions import CONSTRAINTS, COSTS
 from jaxmpc.planners.tree.problem import AbstractTreeProblem, Edge, process_arguments
 

@@ -19,7 +19,7 @@ from jaxmpc.models.base import AbstractModel
 from jaxmpc.models.integration import Discrete
 from jaxmpc.numerics.linalg import diagonal
 from jaxmpc.numerics.resolution import coarseness, irregular, least_size
-from jaxmpc.planners.base import both_bounds, extreme
+from jaxmpc.planners.limits import both_bounds, extreme
 from jaxmpc.planners.tree.problem import AbstractTreeProblem
 from jaxmpc.planners.tree.situation import Situation, peaks
 

@@ -53,6 +53,7 @@ def test_stepping_from_python_equals_the_compiled_loop(backend):
         (np.array([1, 2, 3]), np.array([0.1, 0.2, 0.3], np.float32), 0.5, (1, 2.5)),
         ([0.1, 2, np.float64(3)], np.arange(15.0).reshape(5, 3), np.arange(6.0)[:, None], {"Gw": 1}),
         ({"N1": 1.0}, {"N2": np.arange(5.0), "N1": 2}, {"Np": np.arange(6.0)}, np.array([np.inf, 0])),
+        ([1, 2, 3], 0.5, 2, 0.25),
     ],
 )
 def test_the_quick_reading_of_arguments_equals_the_general_one(arguments):

@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 from jaxmpc.compiler.batch import Batch
-from jaxmpc.compiler.lanes import Unsupported, uneven
+from jaxmpc.compiler.lanes import Kernel, Unsupported, subroutine, uneven
 from jaxmpc.compiler.programs import compiled, find_program, use_backend
 from jaxmpc.numerics import linalg
 
@@ -224,3 +224,34 @@ def test_structural_zeros_cost_nothing():
         return program.kernel().instructions
 
     assert size(np.eye(6)) < size(np.ones((6, 6))) / 5
+
+
+def shrink(x, table):
+    factor = 2 + jnp.mean((jnp.resize(table, 100) + np.arange(100) % 3) ** 2)
+    x, count = lax.while_loop(lambda c: jnp.abs(c[0]).max() > 0.1, lambda c: (c[0] / factor, c[1] + 1), (x, 0))
+    return x, count, count > 1, jnp.ones(2)
+
+
+shrunk = subroutine(shrink)
+
+
+def test_a_subroutine_serves_branches_loops_and_maps():
+    def function(x, rows, table):
+        first, later = shrunk(x, table), shrunk(3 * x, jnp.cos(table))
+        guarded = lax.cond(x[0] > 0, lambda: shrunk(x + 1, table)[0], lambda: x)
+        carried = lax.scan(lambda c, row: (shrunk(c + row, table)[0], shrunk(row, table)[1]), x, rows)
+        skipped = lax.cond(x[0] > 99, lambda: lax.map(lambda row: shrunk(row, row)[0], rows), lambda: rows)
+        mapped = lax.map(lambda row: (shrunk(row, table), shrunk(row * x, row)), rows)
+        return first, later, guarded, carried, skipped, mapped, shrunk(x, table), shrunk(x.at[1].set(0.5), table)
+
+    agree(function, normal(3), normal(6, 3, seed=1), normal(100, seed=2))
+
+
+def test_a_subroutine_is_translated_once():
+    def length(callee, calls):
+        def function(x, table):
+            return [callee(x + k, table) for k in range(calls)]
+
+        return Kernel(jax.make_jaxpr(function)(np.ones(3), np.ones(40)), [False, False], 1).instructions
+
+    assert 4 * (length(shrunk, 6) - length(shrunk, 1)) < length(shrink, 6) - length(shrink, 1)

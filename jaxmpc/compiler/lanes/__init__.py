@@ -11,6 +11,7 @@ runs on XLA, from the same trace. docs/compiler.md has the rules that it keeps.
     arrays.py        operations on many elements, unrolled or as loops
     vectors.py       those loops, four elements at a time, for a lone run
     mapping.py       a lone run's independent passes, one in each lane
+    subroutines.py   long functions with many callers, translated once
     deferring.py     leaves out of loops what nobody reads, and fuses them
     tiles.py         large matrix products
     arithmetic.py, products.py, indexing.py, control.py, factorizations.py, sorting.py    the rules for JAX's primitives
@@ -31,6 +32,16 @@ from jaxmpc.compiler.lanes.code import Unsupported
 from jaxmpc.compiler.lanes.expansion import require_rules
 from jaxmpc.compiler.lanes.interpreter import equations
 from jaxmpc.compiler.lanes.kernel import Kernel, native_width
-from jaxmpc.compiler.lanes.parameters import fusible, is_uneven, uneven
+from jaxmpc.compiler.lanes.parameters import fusible, is_uneven, subroutine, uneven
 
-__all__ = ["Kernel", "Unsupported", "equations", "fusible", "is_uneven", "native_width", "require_rules", "uneven"]
+__all__ = [
+    "Kernel",
+    "Unsupported",
+    "equations",
+    "fusible",
+    "is_uneven",
+    "native_width",
+    "require_rules",
+    "subroutine",
+    "uneven",
+]

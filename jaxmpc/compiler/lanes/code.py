@@ -8,6 +8,7 @@ each time its block runs, so a node always stands for one value. The rules that 
 - What a block computed is forgotten when it ends (`scope`). LLVM's verifier checks this for registers.
 - A slot that a loop writes is allocated after the loop's `entrance`, so older nodes do not change in it, and work
   on them alone may be `hoisted`. `overwriting` checks this.
+- A subroutine's slots are written at each call, so its caller copies the results at once.
 - A scan reads its rows through a `window`, an address that moves at each pass. The upper half of such a node names the
   window, and the lower half is a slot counted from it. Nothing is written through a window.
 """
@@ -86,6 +87,7 @@ class Code:
         self.windows = {0: "%ws"}
         self.lines: list[str] = []
         self.declarations: set[str] = set()
+        self.functions: list[tuple[str, str]] = []  # the name and the body of each subroutine
         self.slots = 0
         self.registers = 0
         self.constants: list[np.generic] = []
@@ -245,6 +247,16 @@ class Code:
         known, self.known = self.known, {}
         yield
         self.known = known
+
+    @contextlib.contextmanager
+    def function(self) -> Iterator[str]:
+        """Emit a function that shares the workspace, but no register or window. Yields its call."""
+        name, outer = self.label(), (self.lines, self._loops)
+        self.lines, self._loops = [], []
+        with self.afresh(), self.scope():
+            yield f"call void @{name}(ptr %ws, ptr %tables)"
+        self.functions.append((name, "\n".join(self.lines)))
+        self.lines, self._loops = outer
 
     @contextlib.contextmanager
     def when(self, mask: Node, rarely: bool = False) -> Iterator[None]:

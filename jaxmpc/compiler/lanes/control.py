@@ -15,12 +15,15 @@ from jaxmpc.compiler.lanes.code import BOOL, Node, is_constant, window_of
 from jaxmpc.compiler.lanes.interpreter import dtype_of, interpret, rule, shape_of
 from jaxmpc.compiler.lanes.mapping import passes_in_lanes, suits_lanes
 from jaxmpc.compiler.lanes.parameters import Equation
+from jaxmpc.compiler.lanes.subroutines import call_subroutine
 from jaxmpc.compiler.lanes.vectors import Vectors
 
 
 @rule("jit", "pjit", "closed_call", "eval_jaxpr", "checkpoint", "remat2", "custom_jvp_call", "custom_vjp_call")
 def _call(code: Arrays, equation: Equation, *operands: np.ndarray) -> list[np.ndarray]:
     params = equation.params
+    if params.get("subroutine"):
+        return call_subroutine(code, params["jaxpr"], operands)
     return interpret(code, params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"], operands)
 
 

@@ -174,4 +174,8 @@ def _module(code: Deferring) -> str:
     probe = "" if "windows" in host()[0] else '"probe-stack"="inline-asm"'
     header = f"define void @kernel({parameters}) nounwind {probe} {{"
     body = in_short_blocks("\n".join(code.lines))
-    return "\n".join([declarations, header, *before, *body, *after, "ret void", "}"])
+    lines = [declarations, header, *before, *body, *after, "ret void", "}"]
+    for name, text in code.functions:
+        header = f"define internal void @{name}(ptr noalias %ws, ptr noalias %tables) nounwind {probe} {{"
+        lines += [header, *in_short_blocks(text), "ret void", "}"]
+    return "\n".join(lines)

@@ -3,6 +3,7 @@
 The same ones go into the cache's digest, so no rule can depend on something that the digest leaves out.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from jax.lax import AccuracyMode, GatherScatterMode, Precision
 
 from jaxmpc.compiler.lanes.code import Unsupported
 
-_FUSIBLE, _UNEVEN = "jaxmpc_fusible", "jaxmpc_uneven"
+_FUSIBLE, _UNEVEN, _SUBROUTINE = "jaxmpc_fusible", "jaxmpc_uneven", "jaxmpc_subroutine"
 _PLACEMENT = "sharding out_sharding"
 _INDEX_HINTS = "indices_are_sorted unique_indices"
 
@@ -90,6 +91,16 @@ def uneven() -> Any:
     return jax.named_scope(_UNEVEN)
 
 
+def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit` for a long function with few arguments and many callers, which a kernel then holds only once."""
+
+    def named(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    named.__name__ = _SUBROUTINE
+    return jax.jit(named)
+
+
 def is_uneven(equation: JaxprEqn) -> bool:
     return equation.primitive.name == "while" and _is_in(_UNEVEN, equation)
 
@@ -115,6 +126,8 @@ def known_parameters(equation: JaxprEqn) -> dict[str, Any]:
         raise Unsupported(f"it uses `{name}` with the precision {precision}")
     if "ft_in" in params:  # how newer JAX divides a scan's operands
         read["num_consts"], read["num_carry"] = map(len, params["ft_in"].unpack()[:2])
+    if params.get("name") == _SUBROUTINE:
+        read["subroutine"] = True
     if name == "mul":
         read["fusible"] = _is_in(_FUSIBLE, equation)
     return read

@@ -6,6 +6,7 @@ It writes stray results only where a later vector overwrites them, or to spare s
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,8 @@ class Vectors(Arrays):
         super().__init__(width)
         self.span = SPAN if width == 1 else 1
         self._word_apart = False  # whether a vector's elements have 8 bytes each, whatever their type
+        self.subroutines: dict[Any, Any] = {}
+        self.borrowed: dict[int, Node] | None = None  # under `in_lanes`, the constants of subroutines, by slot
 
     def allocate(self, count: int) -> np.ndarray:
         if count >= 4 * self.span:  # so that few vectors straddle two cache lines
@@ -50,15 +53,15 @@ class Vectors(Arrays):
         start = len(self.lines)
         self.lines.append("")
         with self.across():
-            self.windows, self.constant_slots, self._loops = {0: "%ws"}, {}, []
+            self.windows, self.constant_slots, self._loops, self.borrowed = {0: "%ws"}, {}, [], {}
             self.words, self.span, self.slots = SPAN, 1, -(-self.slots // SPAN)
             yield
             lines, self.lines = self.lines, []
-            for node, slot in self.constant_slots.items():
+            for slot, node in ({slot: node for node, slot in self.constant_slots.items()} | self.borrowed).items():
                 self.store(node, self.address(slot), self.value(node).dtype)
             lines[start], self.lines = "\n".join(self.lines), lines
             self.words, self.span, self.slots = 1, SPAN, self.slots * SPAN
-        self.windows, self.constant_slots, self._loops = outer
+        self.windows, self.constant_slots, self._loops, self.borrowed = *outer, None
 
     def lane_bytes(self, dtype: np.dtype) -> int:
         return 8 if self._word_apart else super().lane_bytes(dtype)

@@ -22,7 +22,6 @@ _MOST_ITERATIONS, _LEAST_DAMPING = 200, 1e-30
 _TOWARDS_ZERO = 0.01  # the share that a step leaves of an unknown that keeps its sign
 _LEAST_SHARE = 1e-30  # and the share at which it is taken to be heading for a root of the other sign
 _RESTARTS = (1.0, 1e3, 1e-3, 1e6)  # multiples of the branch's home
-_DERIVATIVES = 3  # the order up to which they are exact
 
 
 class Branch(NamedTuple):
@@ -41,8 +40,17 @@ class Iterate(NamedTuple):
     orientation: Bool[Array, "blocks"]
 
 
+class Root(NamedTuple):
+    z: Float[Array, "z"]  # to the last digit, or where the search ended
+    found: Bool[Array, ""]  # and regular
+    orientation: Bool[Array, "blocks"]
+    uncertainty: Float[Array, "z"]  # about how far off a search may end
+    rounding: Float[Array, "z"]  # how far the rounding of g may move z
+
+
 class _Tangent(NamedTuple):
     value: Float[Array, "z"]
+    rounding: Float[Array, "z"]  # of the value
     inverse: Inverse
     allowed: Callable[[Array], Array]  # the residual that counts as zero near the point
 
@@ -53,23 +61,21 @@ class _Progress(NamedTuple):
     left: Int[Array, ""]  # iterations
 
 
-def refine(g: Function, held: Function, root: Iterate, blocks: tuple[Block, ...]) -> Float[Array, "z"]:
-    """A root of `g` to the last digit and with the derivatives of an implicit function, or NaN if it is none or is
-    singular. `held` is the same function with finite slopes, and with nothing in it that is being differentiated."""
-    # From the root, each of these steps makes one more order of derivatives exact. A rule for them would be cheaper,
-    # but JAX drops such rules from a loop before it takes a second derivative.
-    z, (value, inverse, allowed) = root.z, _tangent(held, root.z, blocks)
-    for _ in range(_DERIVATIVES):
-        value = g(z)
-        z = z - inverse.solve(value)
-    found = root.found & jnp.all(inverse.regular) & jnp.all(jnp.abs(value) <= 10 * allowed(root.z))
-    return z + jnp.where(found, 0, jnp.nan).astype(z.dtype)
+def solve(g: Function, guess: Float[Array, "z"], branch: Branch) -> Root:
+    """A search, and two more steps that confirm its root and find the last digits. It cannot be differentiated."""
+    root = _search(g, guess, branch)
+    value, rounding, inverse, allowed = _tangent(g, root.z, branch.blocks)
+    z, bound = root.z - inverse.solve(value), allowed(root.z)
+    value = g(z)
+    found = root.found & jnp.all(inverse.regular) & jnp.all(jnp.abs(value) <= 10 * bound)
+    correction, uncertainty, rounding = jax.vmap(inverse.solve)(jnp.stack([value, bound, rounding]))
+    return Root(jnp.where(found, z - correction, root.z), found, root.orientation, jnp.abs(uncertainty), rounding)
 
 
-def search(g: Function, guess: Float[Array, "z"], branch: Branch) -> Iterate:
+def _search(g: Function, guess: Float[Array, "z"], branch: Branch) -> Iterate:
     """From the guess and then from other starts, until the root is on the branch. Failing that, any root will do."""
     if branch.linear:
-        value, inverse, _ = _tangent(g, jnp.zeros_like(guess), branch.blocks)
+        value, _, inverse, _ = _tangent(g, jnp.zeros_like(guess), branch.blocks)
         return Iterate(-inverse.solve(value), jnp.all(inverse.regular), inverse.orientation)
     home, keeps_sign = np.array(branch.home, guess.dtype), np.array(branch.keeps_sign)
     guess = jnp.where(jnp.isfinite(guess) & ~(keeps_sign & (guess * np.sign(home) <= 0)), guess, home)
@@ -93,7 +99,7 @@ def iterate(g: Function, z: Float[Array, "z"], blocks: tuple[Block, ...], keeps_
 
     def step(now: _Progress) -> _Progress:
         z = now.root.z
-        value, inverse, allowed = _tangent(g, z, blocks)
+        value, _, inverse, allowed = _tangent(g, z, blocks)
         correction = -inverse.solve(value)
         usable = jnp.all(inverse.regular) & jnp.all(jnp.isfinite(correction))
         solved = jnp.all(jnp.abs(value) <= allowed(z))
@@ -138,13 +144,8 @@ def _tangent(g: Function, z: Array, blocks: tuple[Block, ...]) -> _Tangent:
     def reach(near: Array) -> Array:
         return jnp.abs(jacobian) @ jnp.minimum(jnp.abs(z), jnp.abs(near))
 
-    return _Tangent(value, invert(jacobian, blocks, reach(z)), lambda near: tolerance * reach(near) + rounding)
-
-
-def uncertainty(g: Function, z: Float[Array, "z"], blocks: tuple[Block, ...]) -> Float[Array, "z"]:
-    """About how far from the root `z` a search for it may end."""
-    _, inverse, allowed = _tangent(g, z, blocks)
-    return jnp.abs(inverse.solve(allowed(z)))
+    inverse = invert(jacobian, blocks, reach(z))
+    return _Tangent(value, rounding, inverse, lambda near: tolerance * reach(near) + rounding)
 
 
 def _unfound(z: Array, blocks: tuple[Block, ...]) -> Iterate:

@@ -7,12 +7,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr, Literal, Primitive
 from jaxtyping import Array
 
 from jaxmpc.numerics.roots import CALLS, evaluate_equation
 
 _ULPS = 16  # enough that a shift outlasts the rounding of later operations
+
+# For a primitive whose sums are hidden: its results as their rounding would leave them.
+ROUNDED: dict[Primitive, Callable[[list[Array]], list[Array]]] = {}
 
 
 def rounding_of(function: Callable[..., Array], *arguments: Array, value: Array | None = None) -> Array:
@@ -48,6 +51,6 @@ def _evaluate(jaxpr: Jaxpr, consts: Sequence[Any], arguments: Sequence[Any], cou
             first = _shift(jnp.asarray(operands[0], equation.outvars[0].aval.dtype), count)  # pyright: ignore
             results = [first + operands[1] if name == "add" else first - operands[1]]
         else:
-            results = evaluate_equation(jaxpr, equation, read)
+            results = ROUNDED.get(equation.primitive, list)(evaluate_equation(jaxpr, equation, read))
         values.update(zip(equation.outvars, results, strict=True))
     return [read(variable) for variable in jaxpr.outvars]

@@ -77,6 +77,7 @@ class WindowProblem:
             u_range=(-np.inf * ones, np.inf * ones),
             u_cold=0 * ones,
             cost_unit=cost_unit,
+            bold=False,  # active-set steps stay in a local minimum on a bound, which the barrier leaves sooner
         )
         solution = solve_nlp(problem, self._guess(edges.bound_scale), tolerance, iterations, False)
 

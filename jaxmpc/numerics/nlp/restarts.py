@@ -42,7 +42,7 @@ def minimize(problem: TreeNLP, guess: Guess, tolerance: float, most: int, real_t
     """At most `most` iterations in all. In `real_time` the barrier carries on from where the guess left it."""
     tolerance, false = max(tolerance, 1000 * rounding(problem.root)), jnp.array(False)
     # Bold and thrifty steps are cheap but many, and may be in vain. Where iterations are scarce, each must count.
-    scarce = real_time or most < 2 * _MOST_BOLD_STEPS
+    scarce = real_time or most < 2 * _MOST_BOLD_STEPS or not problem.bold
     # Slightly off the cold input, which is often a point of symmetry where a maximum would pass for a solution.
     cold_u = jnp.broadcast_to(problem.u_cold + 1e-4 * problem.u_size, guess.u.shape)
     cold_x = jnp.broadcast_to(problem.root if problem.x_cold is None else problem.x_cold, guess.x.shape)

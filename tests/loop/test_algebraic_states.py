@@ -96,9 +96,9 @@ def test_gradients_of_a_closed_loop_match_finite_differences():
         run = jm.simulate(pid.replace(gain=v[0]), model.with_params({"k": v[1]}), jm.Scenario(8, 1.2, x0={"a": v[2]}))
         return jnp.sum((run["y"] - 1.2) ** 2 + run["rate"] * run["b"])
 
-    point, value = np.array([1.0, 1.3, 0.8]), jax.jit(cost)
-    differences = [(value(point + h) - value(point - h)) / 2e-6 for h in 1e-6 * np.eye(3)]
-    np.testing.assert_allclose(jax.grad(cost)(point), differences, rtol=1e-6)
+    point, both = np.array([1.0, 1.3, 0.8]), jax.jit(jax.value_and_grad(cost))
+    differences = [(both(point + h)[0] - both(point - h)[0]) / 2e-6 for h in 1e-6 * np.eye(3)]
+    np.testing.assert_allclose(both(point)[1], differences, rtol=1e-6)
 
 
 @slow
@@ -149,7 +149,10 @@ def test_the_loop_survives_faults_that_leave_the_residual_without_a_solution(mon
 
 @slow
 def test_a_fit_finds_a_parameter_of_the_residual_and_review_the_loop():
-    run = jm.simulate(CONTROLLER, MIXER.with_params({"gain": 2.4}), jm.Scenario(40, np.repeat([2.0, 0.0], 20)))
-    log = {"time": MIXER.dt * np.arange(40), "u": np.asarray(run["u"]), "y": np.asarray(run["y"])}
+    """With z = 2.4x + u/2, x heads for u/4.8."""
+    u, x = np.repeat([2.0, 0.0], 20), [1.0]
+    for held in u[:-1]:
+        x.append(held / 4.8 + (x[-1] - held / 4.8) * np.exp(-2.4 * MIXER.dt))
+    log = {"time": MIXER.dt * np.arange(40), "u": u, "y": 2.4 * np.array(x) + np.append(0, u[:-1]) / 2}
     assert jm.fit(MIXER, log).model.params["gain"] == pytest.approx(2.4, rel=1e-4)
     assert jm.review(CONTROLLER).stable

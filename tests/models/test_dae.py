@@ -101,11 +101,17 @@ def test_a_leap_of_z_within_a_sample_is_followed():
 
 
 @pytest.mark.slow
-def test_the_stiff_integrators_slope_matches_finite_differences():
+def test_the_stiff_integrators_slopes_match_finite_differences():
     model, u = daes.reactor(solver="stiff"), np.array([1.6])
     slope = compiled(lambda u: jax.jvp(lambda u: model.advance(model.x0, u, model.d0).x, (u,), (jnp.ones(1),))[1])(u)
     above, below = (advance(model, model.x0, u + h).x for h in (1e-6, -1e-6))
     np.testing.assert_allclose(slope, (above - below) / 2e-6, rtol=1e-6)
+
+    # What an optimizer gets, by (x, u).
+    end, jacobian, _ = compiled(lambda m, u: m.expand(m.x0, u, m.d0, jnp.ones(5)))(model, u)
+    moved = [[advance(model, model.x0 + s * h[:5], u + s * h[5:]).x for s in (1, -1)] for h in 1e-6 * np.eye(6)]
+    np.testing.assert_allclose(end, advance(model, model.x0, u).x, rtol=1e-12)
+    np.testing.assert_allclose(jacobian.T, [(above - below) / 2e-6 for above, below in moved], atol=1e-8)
 
 
 def test_a_bubble_point_in_si_units_without_a_guess():

@@ -73,7 +73,9 @@ def by_channel(
     source, names, to_states = np.arange(len(b)), model.states, np.tile(kinds[0], (len(b), 1))
     if np.any(kinds != kinds[0]) and len(b):
         params, source, names, to_states = separated(params, kinds, model)
-    passes = np.ones(samples.shape, bool) if is_traced(d) else d != 0
+    # Each by itself, so that tracing another matrix adds no feedthrough, and with it no state.
+    blocks = (("D", len(model.inputs)), ("Dd", len(model.disturbances)))
+    passes = np.hstack([np.broadcast_to(_may_pass(params.get(name, 0)), (len(d), n)) for name, n in blocks])
     held = passes & (samples == 0) & (np.arange(d.shape[1]) < len(model.inputs))  # u[k-1] stands in for u[k]
     direct = dead_time.as_table(np.where(held, 1, passes * samples))
     if varies:
@@ -84,6 +86,10 @@ def by_channel(
     else:
         layout = DeadTimes(dead_time.as_table(to_states), direct)
     return params, layout, source, names, Stored if held.any() else Register
+
+
+def _may_pass(matrix: Any) -> Any:
+    return True if is_traced(matrix) else np.asarray(matrix) != 0
 
 
 def delay_table(delay: Any, argument: str, model: AbstractProcess) -> Any:

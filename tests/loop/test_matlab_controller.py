@@ -137,5 +137,6 @@ def test_it_can_be_built_inside_a_transformation():
         return controller.step(controller.init(), 1.0)[0]
 
     np.testing.assert_allclose(compiled(first_input)(-1.0, 0.1), 0.45205, atol=5e-6)
+    assert jax.eval_shape(lambda dd: jm.LinearModel(0.5, 1, 1, Dd=dd).x0, 0.1).shape == (1,)
     integrator = jm.LinearModel(1, 1, 1)
     assert jax.eval_shape(lambda w: jm.default_controller(integrator, move_weight=w).model.x0, 0.1).shape == (1,)

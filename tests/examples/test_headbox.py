@@ -93,7 +93,7 @@ def test_study_agrees_with_the_published_distributions():
 
 
 @pytest.mark.filterwarnings("ignore:jaxmpc is computing in float32")
-@pytest.mark.parametrize("backend", ["lanes", "xla"])
+@pytest.mark.parametrize("backend", ["lanes", pytest.param("xla", marks=pytest.mark.slow)])
 def test_float32_is_good_to_about_four_digits(backend):
     with jax.enable_x64(False), use_backend(backend):
         single = jax.tree.map(

@@ -16,6 +16,7 @@ def runs():
     return {name: run for name, (_, run) in experiments.run_all().items()}
 
 
+@pytest.mark.slow
 def test_measured_state():
     run = runs()["fig1"]
     np.testing.assert_allclose(run.y[[5, 55]], [[1.017648, 0.484048], [0.996507, 0.517229]], atol=5e-7)

@@ -57,7 +57,7 @@ def test_the_first_plants_do_not_depend_on_how_many_there_are_or_on_jit():
     )
 
 
-@pytest.mark.parametrize("backend", ["lanes", "xla"])
+@pytest.mark.parametrize("backend", ["lanes", pytest.param("xla", marks=pytest.mark.slow)])
 def test_results_depend_on_the_key_alone(backend):
     with use_backend(backend):
         first, *others = (

@@ -42,9 +42,8 @@ def launch(*arguments):
     return subprocess.Popen(command, env=ENVIRONMENT, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
 
 
-@pytest.mark.parametrize(
-    "processes", [1, pytest.param(2, marks=pytest.mark.slow)], ids=["three devices", "two processes on loopback"]
-)
+@pytest.mark.parametrize("processes", [1, 2], ids=["three devices", "two processes on loopback"])
+@pytest.mark.slow
 def test_sharding_changes_no_result(processes, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -71,6 +70,7 @@ def long_study(**options):
     return jm.monte_carlo(CONTROLLER, MODEL, NOISY, n=60_000, **options)
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_with_identical_results(tmp_path, monkeypatch):
     worker = launch(
         "-c", f"import conftest, test_scale; test_scale.long_study(checkpoint={str(tmp_path)!r}, chunk_size=4)"
@@ -114,6 +114,7 @@ def test_what_cannot_fit_is_refused_at_once():
         jm.monte_carlo(CONTROLLER, MODEL, NOISY, n=2 * 10**9, keep_runs=True)
 
 
+@pytest.mark.slow
 def test_the_study_and_its_gradient_lower_for_cuda():
     controller = headbox.controllers["three disturbances"].replace(**INPUT_LIMITS)
 

@@ -38,7 +38,7 @@ def other_step(x, u, d, p):
     return p["a"] * x + p["b"] * u + 0.1 * x * u
 
 
-@pytest.mark.parametrize("backend", ["lanes", "xla"])
+@pytest.mark.parametrize("backend", ["lanes", pytest.param("xla", marks=pytest.mark.slow)])
 def test_stepping_from_python_equals_the_compiled_loop(backend):
     run = jm.simulate(HEADBOX, PERTURBED, SERVO)
     with use_backend(backend):
@@ -82,6 +82,7 @@ def test_a_step_leaves_earlier_results_alone():
     assert eqx.tree_equal(first, second) and eqx.tree_equal((state, info), kept)
 
 
+@pytest.mark.slow
 def test_a_step_works_under_jit_vmap_and_grad():
     controller, readings = small(du_max=10.0), np.array([[0.1], [0.7]])
     state = controller.step(controller.init(), 0.0, 1.0)[1]
@@ -155,6 +156,7 @@ def test_the_report_names_the_flag_and_the_limit():
     assert controller.report(controller.step(state, 0.0)[2]) == "All is well."
 
 
+@pytest.mark.slow
 def test_nothing_is_kept_of_controllers_that_are_gone():
     controller = small()
     gc.collect()
@@ -231,6 +233,7 @@ np.save("u.npy", rows)
 """
 
 
+@pytest.mark.slow
 def test_an_exported_step_runs_without_the_source(tmp_path):
     readings = 0.2 * np.random.default_rng(0).normal(size=(20, 3))
     readings[5, 1] = np.inf

@@ -83,6 +83,7 @@ def test_klatt_engell_matches_ipopt():
 
 
 @pytest.mark.parametrize(("factor", "products"), [(1, (3.33, 4.87)), (1.15, (3.62, 5.14)), (0.85, (3.00, 4.54))])
+@pytest.mark.slow
 def test_the_tree_keeps_the_temperature_limits_that_nominal_control_breaks(factor, products):
     """The products are do-mpc's, after 0.5 h and 1 h."""
     plant = fedbatch.model.with_params({name: factor * value for name, value in fedbatch.params.items()})
@@ -213,6 +214,7 @@ def test_one_branch_or_equal_branches_are_the_nominal_planner():
         np.testing.assert_allclose(plan_from(tank_tree(branches=branches)).inputs, nominal.inputs, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_without_innovations_or_backoff_it_is_the_state_feedback_tree():
     """With the EKF always. The UKF's mean also feels the model's curvature, unless the covariance vanishes."""
     plain = plan_from(tank_tree())

@@ -227,6 +227,7 @@ def test_a_cost_may_close_over_a_tracer():
     assert assert_gradient_matches_differences(first_input, [1.5]) == pytest.approx(3)
 
 
+@pytest.mark.slow
 def test_xla_gives_the_same_plan():
     planner, p, x = random_problem(1, "convex", wave=0.3, decades=1)
     with use_backend("lanes"):

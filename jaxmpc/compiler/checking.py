@@ -61,7 +61,10 @@ def checked_in_trace(
 
 
 def _compare(found: dict[int, np.ndarray], expected: Any, nudged_runs: Iterable[Any], name: Any) -> bool:
-    suspect = {k: wrong for k in found if (wrong := _differ(found[k], expected[k])).any()}
+    # Structural zeros keep a NaN from spreading as far as on XLA. That is no fault where both have one to show.
+    failed = any(np.any((found[k] != found[k]) & (expected[k] != expected[k])) for k in found)
+    compared = {k: (expected[k] == expected[k]) | (not failed) for k in found}
+    suspect = {k: wrong for k in found if (wrong := _differ(found[k], expected[k]) & compared[k]).any()}
     # An unstable loop, a residual or a count of iterations moves as much when the arguments barely do.
     for nudged in nudged_runs if suspect else ():
         suspect = {k: wrong & _differ(found[k], expected[k], nudged[k]) for k, wrong in suspect.items()}

@@ -96,6 +96,17 @@ def test_checking_allows_for_amplified_rounding():
         assert batch.backend == "lanes" and np.all(batch.run()[0] < 1)
 
 
+def test_checking_lets_a_nan_spread_less_far_but_not_vanish():
+    def spread(x):
+        return jnp.eye(2) @ jnp.array([1.0, jnp.sqrt(x)])
+
+    with use_backend("check"):
+        with warnings.catch_warnings(action="error"):
+            np.testing.assert_array_equal(compiled(spread)(np.array(-1.0)), [1, np.nan])
+        with pytest.warns(BackendDisagreement, match="1.0 against nan"):
+            compiled(lambda x: spread(x)[0])(np.array(-1.0))
+
+
 def test_a_program_is_traced_in_the_precision_that_it_was_found_in():
     program, _ = find_program(lambda x: x + jnp.ones(3), (X[0],))
     with jax.enable_x64(False):

@@ -12,8 +12,9 @@ from jaxtyping import Array
 
 from jaxmpc.models.base import Estimate
 from jaxmpc.numerics.nlp import Expansion, NLPSolution, TreeNLP
+from jaxmpc.numerics.roots import with_slope_of
 from jaxmpc.planners.base import Plan, Request
-from jaxmpc.planners.limits import both_bounds, row
+from jaxmpc.planners.limits import both_bounds, first_move_bounds, row
 from jaxmpc.planners.tree.point import Point
 from jaxmpc.planners.tree.predicted import PredictedTree
 from jaxmpc.planners.tree.problem import AbstractTreeProblem, Edge
@@ -22,6 +23,8 @@ from jaxmpc.planners.tree.situation import situation
 from jaxmpc.planners.tree.sizes import find_sizes
 from jaxmpc.planners.tree.tail import tail_cost
 from jaxmpc.support.status import Status, flag_if
+
+_AT_LIMIT = 1e-7  # of an input's size
 
 
 class TreeProgram:
@@ -98,9 +101,10 @@ class TreeProgram:
         status |= flag_if(solution.usable & ~settled, Status.NOT_CONVERGED)
         status |= flag_if(solution.usable & settled & jnp.any(broken & hard), Status.INFEASIBLE)
         beliefs = jnp.concatenate([self.root[None], iterate.x])[np.pad(tree.paths + 1, ((0, 0), (1, 0))), : self.n]
+        first = self._onto_limits(u[0])
         details = PredictedTree(
             x=beliefs[..., : len(model.states)],
-            u=u[tree.paths],
+            u=u[tree.paths].at[:, 0].set(first),
             y=y[tree.paths],
             x_std=planner.state_deviations(beliefs),
             probability=self.edges.probability[tree.paths[:, -1]],
@@ -113,7 +117,17 @@ class TreeProgram:
         )
         inputs, outputs = (jnp.tensordot(details.probability, table, 1) for table in (details.u, details.y))
         violation = jnp.array(violation, worst.dtype)
-        return Plan(jnp.vstack([u[:1], inputs[1:]]), outputs, violation, status, solution.iterations, details)
+        return Plan(jnp.vstack([first, inputs[1:]]), outputs, violation, status, solution.iterations, details)
+
+    def _onto_limits(self, u: Array) -> Array:
+        """Where two limits meet, a barrier stops about a tolerance short of them, by as much as rounding decides."""
+        limits, last = self.planner.limits.first, self.request.u
+        if limits.u_min is None and limits.u_max is None and not limits.has_rates:
+            return u
+        (lower, upper), (down, up) = both_bounds(limits.u_min, limits.u_max, u), first_move_bounds(limits, last)
+        lower, upper = jnp.maximum(lower, last + down), jnp.minimum(upper, last + up)
+        near = _AT_LIMIT * jnp.minimum(self.sizes.u, 10 * (upper - lower))
+        return with_slope_of(u, jnp.where(u - lower < near, lower, jnp.where(upper - u < near, upper, u)))
 
     def _start(self, node: Array, u: Array, edge: Edge) -> Point:
         last = node[self.n :]

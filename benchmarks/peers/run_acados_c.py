@@ -40,17 +40,19 @@ static int step(double *x, double *u)
 """
 
 
-def program(qp_solver, condensed):
-    solver, rate, dt, start = run_acados.build("headbox", qp_solver, condensed)
+def program(qp_solver, condensed, mode="SPEED"):
+    solver, rate, dt, start = run_acados.build("headbox", qp_solver, condensed, mode)
     _, states, inputs = zip(*run_acados.closed_loop(solver, rate, dt, start), strict=True)
-    folder = Path(f"m_headbox_{qp_solver}_{condensed}".lower()).resolve()
+    folder = Path(f"m_headbox_{qp_solver}_{condensed}_{mode}".lower()).resolve()
     generated = folder / f"libacados_ocp_solver_{folder.name}.so"
     libraries = [Path(acados.LIB_DIR, f"lib{name}.so") for name in ("acados", "hpipm", "blasfeo", "qpOASES_e")]
     includes = [f"-I{acados.INCLUDE_DIR}/{part}" for part in ("", "acados", "blasfeo/include", "hpipm/include")]
     links = generated, *libraries, f"-Wl,--disable-new-dtags,-rpath,{folder}:{acados.LIB_DIR}"
     timed_c.build(folder, SIDE.replace("NAME", folder.name), states, 2, *includes, *links)
     return {
-        "settings": qp_solver + (f", condensed to {condensed} stages" if condensed else ""),
+        "settings": qp_solver
+        + f", condensed to {condensed} stages" * bool(condensed)
+        + f", {mode}" * (mode != "SPEED"),
         "folder": str(folder),
         "generated": timed_c.code_bytes(generated),
         "libraries": timed_c.code_bytes(*libraries),
@@ -62,6 +64,6 @@ if __name__ == "__main__":
     out = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)  # acados and make print as they build
     with contextlib.chdir(sys.argv[1]):
-        programs = [program(*settings) for settings in run_acados.SETTINGS]
+        programs = [program(*settings) for settings in run_acados.CANDIDATES["headbox"]]
     version = importlib.metadata.version("comma-deps-acados")
     print(json.dumps({"version": version, "programs": programs}), file=out, flush=True)

@@ -43,7 +43,7 @@ def runs_away(a: Float[Array, "x x"], horizon: int) -> Bool[Array, ""]:
 
 
 def well_conditioned(dynamics: Dynamics, weights: Weights, horizon: int) -> Bool[Array, ""]:
-    """Whether the moves serve as variables, which is quicker. The move weights bound the Hessian from below."""
+    """Whether the moves serve as variables, which is quicker. The inputs' weights bound the Hessian from below."""
 
     def step(x: Array, now: Dynamics, _: Array) -> tuple[Array, Array]:
         x = now.a @ x + now.b
@@ -51,7 +51,8 @@ def well_conditioned(dynamics: Dynamics, weights: Weights, horizon: int) -> Bool
 
     dynamics, weights = jax.lax.stop_gradient((dynamics, weights))
     curvature = jnp.sum(dynamics.scan(step, jnp.zeros(dynamics.b.shape[-2:], dynamics.b.dtype), np.arange(horizon)), 0)
-    return jnp.all(curvature < float(jnp.finfo(curvature.dtype).eps) ** -0.4 * weights.moves**2)
+    least = weights.moves**2 + (0 if weights.inputs is None else weights.inputs**2 / 4)  # a move is two inputs apart
+    return jnp.all(curvature < float(jnp.finfo(curvature.dtype).eps) ** -0.4 * least)
 
 
 def prestabilize(

@@ -33,6 +33,7 @@ def suits_stages(mpc: AbstractTrackingMPC, condensing: int | None) -> bool:
     dense = (horizon * (outputs + m) + rows) * variables
     if condensing is not None:
         dense += condensing + (horizon * outputs + rows + variables) * variables**2 // 2
+        dense += (horizon > SHORT_HORIZON) * horizon * (n + m) ** 3  # for the times when it needs a feedback
     if rows:  # an iteration for each binding row, of which there may be a quarter as many as variables
         dense += variables // 4 * (rows + 4 * variables) * variables
     recursions = 1 + bool(rows) + 2 * (condensing is not None and bool(mpc.limit_names))

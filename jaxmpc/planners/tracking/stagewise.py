@@ -11,7 +11,7 @@ from jaxmpc.planners.limits import both_bounds, move_bounds
 from jaxmpc.planners.tracking import accuracy
 from jaxmpc.planners.tracking.base import AbstractTrackingMPC, Optimum
 from jaxmpc.planners.tracking.prediction import Dynamics, Linearized, Response, at_moves, move_numbers
-from jaxmpc.planners.tracking.prestabilize import SHORT_HORIZON
+from jaxmpc.planners.tracking.prestabilize import SHORT_HORIZON, runs_away
 
 _MOST_DENSE = 128  # variables; beyond that a dense QP takes too long to compile
 _FIRST_EFFECTS = 4  # samples of an input's effect that size the weight of its moves, if they have none
@@ -89,9 +89,9 @@ def definite_moves(mpc: AbstractTrackingMPC, dynamics: Dynamics) -> Float[Array,
 
 
 def optimize_stages(
-    mpc: AbstractTrackingMPC, guess: Int[Array, "rows"], qp: StageQP, request: Request, unstable: Bool[Array, ""]
+    mpc: AbstractTrackingMPC, guess: Int[Array, "rows"], qp: StageQP, request: Request, unstable: Bool[Array, ""] | None
 ) -> Optimum:
-    """The counterpart of `AbstractTrackingMPC._optimize`."""
+    """The counterpart of `AbstractTrackingMPC._optimize`. If `unstable` is not known, the first stage decides it."""
     numbers, groups = move_numbers(mpc.offsets, mpc.horizon), mpc._layout.split(guess)
     each = [_from_moves(group, numbers, 0) if len(group) < mpc.horizon else group for group in groups]
     solution = solve_qp(qp, jnp.hstack([jnp.zeros((mpc.horizon, 0), guess.dtype), *each]), softness=mpc._softness)
@@ -106,8 +106,10 @@ def optimize_stages(
     solution = solution._replace(
         multipliers=in_dense_order(solution.multipliers), binding=in_dense_order(solution.binding)
     )
-    lost = unstable & (solution.condition > accuracy.most_magnification(inputs))
-    return mpc._conclude(solution, best, request, lost, qp.offset.outputs[:SHORT_HORIZON])
+    lost = solution.condition > accuracy.most_magnification(inputs)
+    if unstable is None:  # it takes a power of the matrix, and seldom matters
+        unstable = jax.lax.cond(lost, lambda: runs_away(qp.dynamics.a[0], mpc.horizon), lambda: jnp.array(False))
+    return mpc._conclude(solution, best, request, lost & unstable, qp.offset.outputs[:SHORT_HORIZON])
 
 
 def _from_moves(at_each_move: Array, numbers: np.ndarray, between: float) -> Array:

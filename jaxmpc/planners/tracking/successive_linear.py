@@ -127,16 +127,12 @@ class SuccessiveLinearMPC(AbstractTrackingMPC):
         if last is None or self.refinements:
             along, present, unstable = self._reference(last, estimate, request)
         else:  # the present state is linearized along with the rest
-            along, present, unstable = (
-                shifted_trajectory(self.model, estimate, last, request.u, request.d[:-1]),
-                None,
-                None,
-            )
+            along = shifted_trajectory(self.model, estimate, last, request.u, request.d[:-1])
+            present = unstable = None
 
         def optimize(binding: Array, along: Trajectory) -> tuple[Optimum, Bool[Array, ""]]:
             linearized, accurate = self._linearize(along, estimate, request, present)
-            grows = runs_away(linearized.dynamics.a[0], self.horizon) if unstable is None else unstable
-            return self._solve(binding, linearized, self._aimed(request, linearized.outputs), grows), accurate
+            return self._solve(binding, linearized, self._aimed(request, linearized.outputs), unstable), accurate
 
         if self.refinements and unstable is not None:
             situation = Situation(self, estimate, request, unstable)
@@ -153,10 +149,11 @@ class SuccessiveLinearMPC(AbstractTrackingMPC):
         linearized, accurate = self._linearize(along, estimate, request, present)
         return self._condense(linearized, unstable), accurate
 
-    def _solve(self, binding: Array, linearized: Linearized, request: Request, unstable: Array) -> Optimum:
+    def _solve(self, binding: Array, linearized: Linearized, request: Request, unstable: Array | None) -> Optimum:
         dynamics = linearized.dynamics
         responses = len(self.offsets) if self.relinearize else 1
         if not suits_stages(self, self.horizon * responses * dynamics.a.shape[-1] * math.prod(dynamics.b.shape[-2:])):
+            unstable = runs_away(dynamics.a[0], self.horizon) if unstable is None else unstable
             return self._optimize(binding, self._condense(linearized, unstable), request, unstable)
         qp = stage_problem(self, linearized, request, definite_moves(self, dynamics))
         best = optimize_stages(self, binding, qp, request, unstable)

@@ -9,7 +9,7 @@ import problems
 
 ROUNDS = 2  # the machine has slow spells of many seconds, so the sides take turns
 TITLES = {"headbox": "headbox", "12": "12 states", "40": "40 states"}
-ONCE, ALONG = "linearized once", "along the plan"
+ONCE, ALONG, COARSE = "linearized once", "along the plan", "one substep"
 
 
 def ours(name, how):
@@ -20,7 +20,8 @@ def ours(name, how):
     import jaxmpc as jm
 
     if name == "headbox":
-        (controller, model, scenario), runs, setpoint = loops.limited_headbox(), 8192, {"H2": -1.0}
+        (controller, model, scenario), runs = loops.limited_headbox(1 if how == COARSE else None), 8192
+        setpoint = {"H2": -1.0}
     else:
         options = {"relinearize": "plan"} if how == ALONG else {}
         (controller, model, scenario), runs = loops.chain(int(name), **options), 64
@@ -57,7 +58,7 @@ def take_turns(name):
     rounds = []
     for _ in range(ROUNDS):
         sides = {"acados": harness.peer("acados", name, *(first["acados"]["number"] for first in rounds[:1]))}
-        for how in (ONCE,) if name == "headbox" else (ONCE, ALONG):
+        for how in ONCE, COARSE if name == "headbox" else ALONG:
             sides[how] = harness.alone("against_acados.py", name, how)
             assert not sides[how]["failed"] or name == "headbox"
         rounds.append(sides | ({"do-mpc": harness.alone("peers/run_do_mpc.py")} if name == "headbox" else {}))
@@ -84,7 +85,7 @@ def main():
         costs = f"{theirs['compile']:.1f} s", theirs["memory"], f"{cost(name, theirs):.4f}"
         batches.append([title, f"acados, {theirs['settings']}", f"{theirs['solve']:.1f}", "", *costs])
         steps.append([title, "acados: set, solve, get", *(f"{value:,.0f}" for value in their_step), "", *costs])
-        for how in (how for how in (ONCE, ALONG) if how in rounds[0]):
+        for how in (how for how in (ONCE, ALONG, COARSE) if how in rounds[0]):
             own, own_step = quickest(rounds, how, "batch"), latencies(rounds, how)
             costs = own["memory"], f"{cost(name, own):.4f}"
             compared = f"{own['batch']:.3g}", f"{theirs['solve'] / own['batch']:.1f}×", f"{own['compile']:.1f} s"
@@ -100,7 +101,7 @@ def main():
     seconds, compiling = own["simulate"]
     rows = [
         [
-            harness.versions("do-mpc"),
+            f"{harness.versions('do-mpc')}, degree {theirs['degree']}",
             f"{1e3 * theirs['seconds']:,.0f}",
             "",
             f"{theirs['compile']:.1f} s",

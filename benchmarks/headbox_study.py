@@ -13,6 +13,7 @@ def one_row(kind, limits):
     harness.set_up(2 if kind == "two cores" else 1)
     import exact_headbox
     import jax
+    import loops
     import numpy as np
 
     import jaxmpc as jm
@@ -27,17 +28,8 @@ def one_row(kind, limits):
     plants, scenario, row = headbox.plants(jax.random.key(0), PLANTS), jm.Scenario(problems.STEPS, {"H2": -1.0}), {}
 
     if kind == "one substep":  # what the second substep costs tells how the time divides
-        names = {name: getattr(headbox.model, name) for name in ("states", "inputs", "outputs", "disturbances")}
-        coarse = jm.Model(
-            headbox.dynamics,
-            headbox.output,
-            dt=0.25,
-            params=headbox.params,
-            substeps=1,
-            measured_disturbances=["Np"],
-            **names,
-        )
-        design, plants = jm.augment(coarse, disturbances=["Nw"], states=["H2", "N2"]), coarse.with_params(plants.params)
+        coarse, design = loops.headbox_models(substeps=1)
+        plants = coarse.with_params(plants.params)
         planner = jm.SuccessiveLinearMPC(design, 5, 3, output_weight=[1, 1, 0], move_weight=0.2)
         controller = jm.Controller(jm.EKF(design, 3.0), planner)
     if kind == "plain":

@@ -19,11 +19,27 @@ import harness
 import problems
 
 PARTS = {
-    "Runge–Kutta stages": ("integration", "model", "augmented", "headbox", "problems", "loops"),
+    "the model and its sensitivities": (
+        "integration",
+        "models/base",
+        "model",
+        "augmented",
+        "headbox",
+        "problems",
+        "loops",
+    ),
     "matrix exponentials": ("expm",),
     "EKF": ("ekf", "gaussian"),
-    "prediction and the QP's matrices": ("prediction", "successive_linear", "tracking/base"),
-    "solving the QP": ("solve", "active_set", "problem"),
+    "prediction and the QP's matrices": (
+        "prediction",
+        "trajectory",
+        "prestabilize",
+        "successive_linear",
+        "stagewise",
+        "tracking/base",
+    ),
+    "Riccati recursions": ("recursion",),
+    "the rest of the QP": ("solve", "active_set", "box", "problem", "stages", "springs", "pivoting", "central_path"),
     "checks, records and metrics": ("law", "screening", "simulate", "metrics", "experiment"),
 }
 OUTSIDE = "Python and NumPy"
@@ -112,8 +128,8 @@ def main():
     cases = {
         "headbox": (headbox.design(("H2", "N2")), headbox.model, jm.Scenario(problems.STEPS, {"H2": -1.0}), 8192),
         "with limits": (*loops.limited_headbox(), 8192),
-        "12 states": (*loops.chain(12), 64),
-        "40 states": (*loops.chain(40), 64),
+        "12 states": (*loops.chain(12, relinearize="plan"), 64),
+        "40 states": (*loops.chain(40, relinearize="plan"), 64),
     }
     columns = []
     with tempfile.TemporaryDirectory() as folder:

@@ -8,12 +8,18 @@ import jaxmpc as jm
 from jaxmpc.examples import headbox
 
 
-def limited_headbox():
-    design, limit = headbox.controllers["three disturbances"], problems.HEADBOX_LIMIT
-    planner = jm.SuccessiveLinearMPC(
-        design.model, 5, output_weight=[1, 1, 0], move_weight=0.2, u_min=-limit, u_max=limit
-    )
-    return jm.Controller(design.estimator, planner), headbox.model, jm.Scenario(problems.STEPS, {"H2": -1.0})
+def headbox_models(substeps=None):
+    """The process and its model with three disturbances. The default is two substeps."""
+    kinds = ("dt", "params", "states", "inputs", "outputs", "disturbances", "measured_disturbances")
+    own = {kind: getattr(headbox.model, kind) for kind in kinds}
+    model = jm.Model(headbox.dynamics, headbox.output, substeps=substeps, **own)
+    return model, jm.augment(model, disturbances=["Nw"], states=["H2", "N2"])
+
+
+def limited_headbox(substeps=None):
+    (model, design), limit = headbox_models(substeps), problems.HEADBOX_LIMIT
+    planner = jm.SuccessiveLinearMPC(design, 5, output_weight=[1, 1, 0], move_weight=0.2, u_min=-limit, u_max=limit)
+    return jm.Controller(jm.EKF(design, 3.0), planner), model, jm.Scenario(problems.STEPS, {"H2": -1.0})
 
 
 def dynamics(x, u, d, p):

@@ -63,6 +63,7 @@ def ours(name):
     found |= {"failed": int(np.sum(np.asarray(study.runs.status) != 0)), "memory": harness.peak_memory()}
     found["step_compile"] = harness.once(controller.compile)[0]
     times, inputs, iterations = zip(*(replay(controller, run) for run in x), strict=True)
+    found["step_memory"] = harness.peak_memory()
     error = np.max(np.abs(inputs[0] - replay(design(problem, TIGHT)[0], x[0])[1]))
     return found | {"times": np.array(times).tolist(), "iterations": np.mean(iterations), "error": error}
 
@@ -84,23 +85,12 @@ def main():
             batch.append([name, label, *timing, *accuracy, f"{r['cost']:.5g}"])
             spread = [f"{value:.0f}" for value in (times.mean(), *np.quantile(times, [0.5, 0.99]), times.max())]
             compiling = f"{r.get('step_compile', r['compile']):.1f} s"
-            alone.append(
-                [name, label, *spread, f"{1e6 * mean / times.mean():.1f}×", f"{r['iterations']:.1f}", compiling]
-            )
+            compared = f"{1e6 * mean / times.mean():.1f}×", f"{r['iterations']:.1f}"
+            alone.append([name, label, *spread, *compared, compiling, r.get("step_memory", r["memory"])])
     header = ["", "", "µs a step", "speed-up", "compile", "peak memory", "error", "failed steps", "closed-loop cost"]
     harness.table(f"A batch of {PLANTS} against the C time of acados {peers[0]['version']}", header, batch)
-    header = [
-        "",
-        "",
-        "mean, µs",
-        "median",
-        "99th percentile",
-        "slowest",
-        "speed-up of the mean",
-        "iterations",
-        "compile",
-    ]
-    harness.table("One step from Python", header, alone)
+    header = ["", "", "mean, µs", "median", "99th percentile", "slowest", "speed-up of the mean", "iterations"]
+    harness.table("One step from Python", [*header, "compile", "peak memory"], alone)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,8 @@ import problems
 ROUNDS = 2  # the machine has slow spells of many seconds, so the sides take turns
 TITLES = {"headbox": "headbox", "12": "12 states", "40": "40 states"}
 ONCE, ALONG, COARSE = "linearized once", "along the plan", "one substep"
+ACADOS, ACCURATE = "acados", "acados, where its quickest settings cost accuracy"
+CLOSE = 1.005  # times the lowest closed-loop cost
 
 
 def ours(name, how):
@@ -53,11 +55,21 @@ def cost(name, loop):
     return np.sum(x[:, problems.CHAINS[int(name)]] ** 2) + problems.CHAIN_INPUT_WEIGHT**2 * np.sum(u**2)
 
 
+def best_settings(name, tried):
+    """The quickest, and the quickest with an accurate closed loop if that is another."""
+    tried = sorted(tried, key=lambda found: found["solve"])
+    lowest = min(cost(name, found) for found in tried)
+    accurate = next(found for found in tried if cost(name, found) <= CLOSE * lowest)
+    return {ACADOS: tried[0]} | ({} if accurate is tried[0] else {ACCURATE: accurate})
+
+
 def take_turns(name):
-    """acados tries all its settings in the first round, and keeps the quickest."""
-    rounds = []
+    """acados tries all its settings in the first round, and keeps the best."""
+    rounds, chosen = [], {}
     for _ in range(ROUNDS):
-        sides = {"acados": harness.peer("acados", name, *(first["acados"]["number"] for first in rounds[:1]))}
+        tried = harness.peer("acados", name, *(found["number"] for found in chosen.values()))
+        chosen = dict(zip(chosen, tried, strict=True)) if chosen else best_settings(name, tried)
+        sides = dict(chosen)
         for how in ONCE, COARSE if name == "headbox" else ALONG:
             sides[how] = harness.alone("against_acados.py", name, how)
             assert not sides[how]["failed"] or name == "headbox"
@@ -81,10 +93,13 @@ def main():
     batches, steps, results = [], [], {}
     for name, title in TITLES.items():
         rounds = results[name] = take_turns(name)
-        theirs, their_step = quickest(rounds, "acados", "solve"), latencies(rounds, "acados")
-        costs = f"{theirs['compile']:.1f} s", theirs["memory"], f"{cost(name, theirs):.4f}"
-        batches.append([title, f"acados, {theirs['settings']}", f"{theirs['solve']:.1f}", "", *costs])
-        steps.append([title, "acados: set, solve, get", *(f"{value:,.0f}" for value in their_step), "", *costs])
+        theirs, their_step = quickest(rounds, ACADOS, "solve"), latencies(rounds, ACADOS)
+        for side in (side for side in (ACADOS, ACCURATE) if side in rounds[0]):
+            peer = quickest(rounds, side, "solve")
+            label = f"acados, {peer['settings']}"
+            costs = f"{peer['compile']:.1f} s", peer["memory"], f"{cost(name, peer):.4f}"
+            batches.append([title, label, f"{peer['solve']:.1f}", "", *costs])
+            steps.append([title, label, *(f"{value:,.0f}" for value in latencies(rounds, side)), "", *costs])
         for how in (how for how in (ONCE, ALONG, COARSE) if how in rounds[0]):
             own, own_step = quickest(rounds, how, "batch"), latencies(rounds, how)
             costs = own["memory"], f"{cost(name, own):.4f}"
@@ -93,7 +108,7 @@ def main():
             compared = *(f"{value:,.0f}" for value in own_step), "{:.1f}×, {:.1f}×".format(*their_step / own_step)
             steps.append([title, f"**`controller.step`**, {how}", *compared, f"{own['step_compile']:.1f} s", *costs])
     header = ["", "", "µs a step", "speed-up", "compile", "peak memory", "closed-loop cost"]
-    harness.table(f"A batch against acados {results['headbox'][0]['acados']['version']}", header, batches)
+    harness.table(f"A batch against acados {results['headbox'][0][ACADOS]['version']}", header, batches)
     harness.table("One step from Python", ["", "", "median, µs", "99th percentile, µs", *header[3:]], steps)
 
     rounds = results["headbox"]

@@ -57,7 +57,7 @@ def build_jaxmpc(horizon, alphas, betas):
     return step
 
 
-def build_do_mpc(horizon, alphas, betas, degree, elements):
+def build_do_mpc(horizon, alphas, betas, degree, elements, digits=8):
     """With the scaling and the IPOPT defaults of do-mpc's own example of this reactor."""
     warnings.simplefilter("ignore")
     import casadi
@@ -76,6 +76,7 @@ def build_do_mpc(horizon, alphas, betas, degree, elements):
     mpc.set_param(n_horizon=horizon, n_robust=1, t_step=DT, collocation_deg=degree, collocation_ni=elements)
     mpc.set_param(store_lagr_multiplier=False)
     mpc.settings.supress_ipopt_output()
+    mpc.settings.nlpsol_opts["ipopt.tol"] = 10.0**-digits
     for kind, signals in (("_x", states), ("_u", inputs)):
         for name, (lower, upper, scale) in signals.items():
             mpc.bounds["lower", kind, name], mpc.bounds["upper", kind, name] = lower, upper
@@ -142,6 +143,9 @@ def main():
     header = ["", "median step, ms", "beside the quickest adequate", "slowest, ms", "inputs off by", "iterations"]
     header += ["converged", "setup", "peak memory", "closed-loop cost"]
     harness.table(f"Nine scenarios, horizon 20 ({harness.versions('do-mpc')})", header, rows)
+    tight = harness.alone("multistage.py", "do-mpc", *USUAL, STEPS, *COLLOCATIONS[-1], 12)
+    off = np.max(np.abs(np.subtract(usual["jaxmpc"]["u"], tight["u"])) / INPUT_SPANS)
+    print(f"\nWith IPOPT's tolerance at 1e-12, jaxmpc's inputs are off by {off:.0e}; the cost is {tight['cost']:.6f}.")
 
     rows, count = [], SWEEP_STEPS - 1  # the first steps after the cold one, which are the hardest of the run
     for case in (USUAL, *LARGER):

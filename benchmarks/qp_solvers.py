@@ -1,4 +1,6 @@
-"""The two QP solvers by size, on cold starts with about a third of the variables at a bound."""
+"""The two dense QP solvers by size, on cold starts with about a third of the variables at a bound."""
+
+import warnings
 
 import harness
 
@@ -11,6 +13,7 @@ def main():
     from jaxmpc.compiler.programs import compiled
     from jaxmpc.numerics.qp import QP, solve_qp
 
+    warnings.filterwarnings("ignore", message=".*matrices are large")  # XLA is the right place for those
     solve, rows = compiled(solve_qp), []
     for n in (6, 30, 120, 400, 800):
         random = np.random.default_rng(0)
@@ -25,7 +28,7 @@ def main():
             [
                 n,
                 np.count_nonzero(first.binding),
-                *(f"{1e3 * f[0]:.3g}" for f in found),
+                *(f"{1e3 * f[0]:,.2f}" for f in found),
                 f"{np.abs(first.z - second.z).max():.0e}",
             ]
         )

@@ -1,6 +1,6 @@
 """acados's real-time iteration in closed loop, with the state known. Runs in its own environment and prints JSON.
 
-The problem is tried with each of its settings, and the fastest counts. A second argument picks one by its number.
+The problem is tried with each of its settings, or with those that further arguments pick by number.
 """
 
 import contextlib
@@ -169,16 +169,15 @@ QUICKER = [("FULL_CONDENSING_HPIPM", None, "SPEED_ABS"), ("PARTIAL_CONDENSING_HP
 CANDIDATES = {
     "headbox": [*SETTINGS[:2], QUICKER[0]],
     "12": [*SETTINGS, QUICKER[1], ("PARTIAL_CONDENSING_HPIPM", 10, "SPEED_ABS")],
-    "40": [SETTINGS[0], *QUICKER],
+    "40": [*SETTINGS, *QUICKER],
 }
 
 if __name__ == "__main__":
     out, name = os.fdopen(os.dup(1), "w"), sys.argv[1]
     os.dup2(2, 1)  # acados and make print as they build
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        numbers = [int(sys.argv[2])] if sys.argv[2:] else range(len(CANDIDATES[name]))
+        numbers = list(map(int, sys.argv[2:])) or range(len(CANDIDATES[name]))
         tried = [measure(name, *CANDIDATES[name][number]) | {"number": number} for number in numbers]
-    best = min((found for found in tried if not found["failures"]), key=lambda found: found["solve"])
-    best["others"] = {found["settings"]: found["solve"] for found in tried}
-    best["memory"] = f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB"
-    print(json.dumps(best | {"version": importlib.metadata.version("comma-deps-acados")}), file=out, flush=True)
+    shared = {"memory": f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB"}
+    shared["version"] = importlib.metadata.version("comma-deps-acados")
+    print(json.dumps([found | shared for found in tried if not found["failures"]]), file=out, flush=True)

@@ -52,7 +52,7 @@ def one_row(kind, limits):
 
             seconds, compiling, result = harness.measure(study, 3)
             if kind == "two cores":  # in turn, so that both see the same machine
-                pairs = [[harness.once(lambda w=workers: study(w))[0] for workers in (1, 2)] for _ in range(5)]
+                pairs = [[harness.once(lambda w=workers: study(w))[0] for workers in (1, 2)] for _ in range(20)]
                 row["gain"] = np.divide(*np.min(pairs, axis=0))
             first = result.first_runs(CHECKED)
         found = np.concatenate([first.x, first.u], axis=2)

@@ -10,6 +10,7 @@ import time
 import harness
 
 HORIZONS, ROUNDS, STEPS = (15, 30, 60, 120), 5, 300
+TURNS = 3  # processes for each side, in turn, as the machine has slow spells
 MOVE_WEIGHT, U_MAX, DU_MAX, Y_MAX, NOISE = 0.3, 1.0, 0.1, 0.9, 0.002
 A, B = [0.9, 0.8, 0.95, 0.7], [[0.1, 0], [0, 0.2], [0.05, 0], [0, 0.3]]  # four lags
 C, SETPOINTS = [[1, 0.6, 0, 0], [0, 0, -0.5, 1]], [[1, -0.5], [-1, 0.8], [0.3, 0.2], [1.2, 1], [0, 0]]
@@ -111,20 +112,22 @@ def measure(side, horizon):
         u, solved = step(*known)
         times.append(1e6 * (time.perf_counter() - begun))
         error = max(error, np.abs(u - expected).max() if solved else np.inf)
-    found = {"mean": np.reshape(times, (ROUNDS, -1)).mean(axis=1).min(), "median": np.median(times)}
-    return found | {"tail": np.quantile(times, 0.99), "error": error, "setup": setup, "memory": harness.peak_memory()}
+    return {"times": times, "error": error, "setup": setup, "memory": harness.peak_memory()}
 
 
 def main():
     harness.set_up()
+    import numpy as np
+
     rows, shortest = [], {}
-    for horizon in HORIZONS:
-        for side in SIDES:
-            found = harness.alone("horizons.py", side, horizon)
-            growth = found["mean"] / shortest.setdefault(side, found["mean"])
-            times = (f"{found[name]:,.0f}" for name in ("mean", "median", "tail"))
-            costs = f"{found['setup']:.1f} s", found["memory"]
-            rows.append([horizon, side, *times, f"{growth:.1f}×", f"{found['error']:.0e}", *costs])
+    turns = [{(h, s): harness.alone("horizons.py", s, h) for h in HORIZONS for s in SIDES} for _ in range(TURNS)]
+    for horizon, side in turns[0]:
+        found = [turn[horizon, side] for turn in turns]
+        rounds = np.reshape([each["times"] for each in found], (-1, STEPS))
+        mean, error = rounds.mean(axis=1).min(), max(each["error"] for each in found)
+        times = (f"{value:,.0f}" for value in (mean, *np.quantile(rounds, [0.5, 0.99])))
+        costs = f"{min(each['setup'] for each in found):.1f} s", found[0]["memory"]
+        rows.append([horizon, side, *times, f"{mean / shortest.setdefault(side, mean):.1f}×", f"{error:.0e}", *costs])
     header = ["horizon", "", "mean, µs", "median", "99th percentile", "mean against 15", "input off by", "setup"]
     harness.table(f"Long horizons, against {harness.versions('daqp', 'osqp')}", [*header, "peak memory"], rows)
 

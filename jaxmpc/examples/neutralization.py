@@ -48,10 +48,10 @@ rough = jm.DAEModel(
 model = jm.steady_state(rough, {"pH": 6.5})
 
 design = jm.augment(model, inputs=["caustic_flow"])
+_noise: dict[str, Any] = {"process_cov": 0.1**2, "measurement_cov": 0.02**2}
 estimator = jm.EKF(
     design,
-    process_cov=0.1**2,
-    measurement_cov=0.02**2,
+    **_noise,
     initial_cov={"alkalinity": 2e-5**2, "carbon": 2e-5**2, "w[caustic_flow]": 0.5**2},
 )
 _planning: dict[str, Any] = {"horizon": 10, "moves": 3, "move_weight": 0.3, "u_min": 0.0, "u_max": 30.0}
@@ -63,7 +63,7 @@ def plants(key: Array, n: int) -> jm.DAEModel:
 
 # The titration curve is about nine times as steep at pH 8.3 as at 6.5, where the linear controller was designed.
 controllers = {
-    "linear": jm.Controller(estimator, jm.LinearMPC(design, **_planning)),
+    "linear": jm.Controller(jm.SteadyStateKalmanFilter(design, **_noise), jm.LinearMPC(design, **_planning)),
     "relinearized": jm.Controller(estimator, jm.SuccessiveLinearMPC(design, **_planning)),
 }
 scenario = jm.Scenario(120, setpoint={"pH": np.repeat([6.5, 7.2, 8.3], 40)}, measurement_noise=0.02)

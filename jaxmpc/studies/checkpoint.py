@@ -3,7 +3,6 @@
 The folder has study.json, which says what the study is, and files runs-START-STOP.npz of consecutive runs.
 """
 
-import hashlib
 import io
 import json
 import os
@@ -11,16 +10,14 @@ import time
 import warnings
 import zipfile
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxmpc.loop.online.late_sensors import former_models, settings_by_state
-from jaxmpc.loop.upgrades import FORMER_DEFAULTS, INTEGRATION_CHANGE
-from jaxmpc.models.base import AbstractProcess, parameter_name
-from jaxmpc.models.former import former_model
+from jaxmpc.loop.upgrades import INTEGRATION_CHANGE
+from jaxmpc.models.base import parameter_name
+from jaxmpc.studies.description import describe, differences
 from jaxmpc.studies.experiment import Experiment
 from jaxmpc.support.files import write_atomically
 
@@ -28,6 +25,8 @@ from jaxmpc.support.files import write_atomically
 _KIND, _VERSION = "jaxmpc study", 3
 # These end near zero or jump, so that rounding alone can change them entirely.
 _FRAGILE = ("offset", "overshoot", "settling_time", "violation", "predicted_violation", "violated")
+# These are often computed, so that another jax rounds them otherwise, and the runs show a real change in them.
+_COMPUTED = {"plants", "model"}
 _SECONDS_BETWEEN_WRITES = 1.0
 
 
@@ -38,7 +37,7 @@ class Checkpoint:
         self._folder = Path(folder)
         self._arrays = {parameter_name(path): leaf for path, leaf in jax.tree.leaves_with_path(results)}
         self._written, self._written_at = 0, -np.inf
-        self._version = self._claim(experiment)
+        self._version, self._in_doubt = self._claim(experiment)
 
     def restore(self) -> int:
         """Fill in the runs on disk, up to the first that is absent or damaged; returns how many."""
@@ -70,9 +69,17 @@ class Checkpoint:
             # After a change of integrator, a run on the edge of stability may end anywhere.
             if not (np.mean(_alike(array[probes], found, INTEGRATION_CHANGE, floor)) >= 0.75 if earlier else exact):
                 raise self._refuse(
-                    "results: the model, the controller or a metric has changed"
+                    f"{self._in_doubt}, or other " * bool(self._in_doubt)
+                    + "results: the model, the controller or a metric has changed"
                     + ", or this release of jaxmpc corrects them" * earlier
                 )
+        if self._in_doubt:
+            warnings.warn(
+                f"The runs in {self._folder} are from an earlier jaxmpc, and the numbers of their {self._in_doubt} are "
+                f"not exactly these. As {len(set(probes))} runs agree, that is taken for rounding and all are kept. "
+                "If you changed any, choose a new `checkpoint` folder.",
+                stacklevel=5,
+            )
         if not exact:
             warnings.warn(
                 f"The runs in {self._folder} are from an earlier jaxmpc, whose results differ slightly. They are kept.",
@@ -84,35 +91,31 @@ class Checkpoint:
             f"{self._folder} holds a study with other {what}. Choose a new `checkpoint` folder for this one."
         )
 
-    def _claim(self, experiment: Experiment) -> int:
-        """Returns the folder's version."""
-        path, description = self._folder / "study.json", _describe(experiment)
+    def _claim(self, experiment: Experiment) -> tuple[int, str]:
+        """Returns the folder's version, and the parts of the study that only its runs can judge."""
+        path = self._folder / "study.json"
         self._folder.mkdir(parents=True, exist_ok=True)
         if not path.exists():
             if any(self._folder.glob("runs-*.npz")):
                 raise self._refuse("runs and no study.json")
-            write_atomically(
-                path, json.dumps({"format": _KIND, "version": _VERSION, "study": description}, indent=2).encode()
-            )
+            document = {"format": _KIND, "version": _VERSION, **describe(experiment)}
+            write_atomically(path, json.dumps(document, indent=2).encode())
         try:
             stored = json.loads(path.read_bytes())
             kind, version, study = stored["format"], stored["version"], dict(stored["study"])
-        except (ValueError, KeyError, TypeError):
+            sketches = {
+                name: (text, list(map(float, sums))) for name, (text, sums) in stored.get("sketches", {}).items()
+            }
+        except (ValueError, KeyError, TypeError, AttributeError):
             raise ValueError(f"{path} is damaged, or is not a study's. Choose a new `checkpoint` folder.") from None
         if kind != _KIND or version not in range(1, _VERSION + 1):
             raise ValueError(
                 f"{path} is {kind!r}, version {version!r}; this jaxmpc reads {_KIND!r}, up to version {_VERSION}."
             )
-        for name, setting in experiment.controller.settings().items():
-            if version < _VERSION and name in FORMER_DEFAULTS and setting.value is None:
-                former = np.full(len(setting.names or ()), FORMER_DEFAULTS[name], experiment.plants.x0.dtype)
-                description[name] = study[name] if study.get(name) == _digest(former) else description[name]
-        if version < _VERSION:
-            description |= _former_description(experiment, study, description)
-        # Only what was stored is compared, so that a release with more settings still resumes an older study.
-        if differing := [name for name, value in study.items() if description.get(name) != value]:
+        differing = differences(experiment, study, sketches, earlier=version < _VERSION)
+        if differing and (sketches or not _COMPUTED.issuperset(differing)):
             raise self._refuse(", ".join(differing))
-        return version
+        return version, ", ".join(differing)
 
     def _read(self, path: Path) -> bool:
         try:
@@ -133,42 +136,3 @@ def _alike(stored: np.ndarray, found: np.ndarray, share: float, floor: float) ->
     stored, found = (np.reshape(side, (len(side), -1)).astype(float) for side in (stored, found))
     largest = np.max(np.abs(stored), initial=0, where=np.isfinite(stored))
     return np.asarray(np.isclose(stored, found, 0, floor + share * largest, equal_nan=True).all(axis=1))
-
-
-def _describe(experiment: Experiment) -> dict[str, Any]:
-    """The numbers that determine a study. Its functions cannot be compared, so `collect` recomputes some runs."""
-    controller, scenario = experiment.controller, experiment.scenario
-    parts: dict[str, Any] = {name: setting.value for name, setting in controller.settings().items()}
-    for title, model in (("plants", experiment.plants), ("model", controller.model.process)):
-        parts[title] = _numbers_of(model)
-    parts |= {f"scenario.{name}": value for name, value in vars(scenario).items()}
-    return {"runs": experiment.size, **{name: _digest(part) for name, part in parts.items()}}
-
-
-def _numbers_of(model: AbstractProcess) -> tuple[Any, ...]:
-    return model.params, model.x0, model.u0, model.d0, model.u_scale, model.y_scale
-
-
-def _former_description(experiment: Experiment, stored: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
-    """The entries as they were `stored`, where the former states of a late sensor explain the difference."""
-    controller, plants, found = experiment.controller, experiment.plants, {}
-    population = plants.population_size() is not None
-    if stored.get("plants") != own["plants"] and (former := former_model(plants.member(0) if population else plants)):
-        numbers = _numbers_of(former)
-        found["plants"] = _digest((plants.params, *numbers[1:]) if population else numbers)
-    if stored.get("model") != own["model"] and (models := former_models(controller)):
-        found["model"] = _digest(_numbers_of(models[1].process))
-        # These have no counterpart, so they are judged by the runs that are computed again.
-        found |= {name: stored[name] for name in settings_by_state(controller) if name in stored}
-    return found
-
-
-def _digest(tree: PyTree) -> str:
-    digest = hashlib.sha256()
-    for path, leaf in jax.tree.leaves_with_path(tree):
-        digest.update(parameter_name(path).encode())
-        if isinstance(leaf, jax.Array | np.ndarray):
-            digest.update(np.ascontiguousarray(leaf).data)
-        elif not callable(leaf):
-            digest.update(repr(leaf).encode())
-    return digest.hexdigest()[:16]

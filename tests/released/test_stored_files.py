@@ -69,6 +69,20 @@ def test_a_checkpoint_is_read_and_not_computed_again(tmp_path):
     assert {path.name: path.read_bytes() for path in folder.iterdir()} == before
 
 
+def test_a_checkpoint_takes_plants_that_are_rounded_otherwise_and_no_others(tmp_path):
+    def resume(plants):
+        return jm.monte_carlo(subjects.tank_controller(), plants, subjects.SCENARIO, checkpoint=folder)
+
+    folder = shutil.copytree(FILES / "checkpoint", tmp_path / "checkpoint")
+    plants = jm.perturb(subjects.TANK, jax.random.key(0), 12)
+    with pytest.warns(UserWarning, match="their plants.*taken for rounding"):
+        study = resume(plants.with_params({"valve": plants.params["valve"] * (1 + 1e-15)}))
+    stored = np.concatenate([np.load(path)["0.metrics.iae"] for path in sorted(folder.glob("runs-*.npz"))])
+    np.testing.assert_array_equal(study.metrics["iae"], stored)
+    with pytest.raises(ValueError, match="other plants"):
+        resume(jm.perturb(subjects.TANK, jax.random.key(1), 12))
+
+
 def test_tuned_values_load(tmp_path):
     subjects.write_inputs_of_commands(tmp_path)
     controller = jm.load_tuning(FILES / "tuning.json", runpy.run_path(str(tmp_path / "lag.py"))["controller"])

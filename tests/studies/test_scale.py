@@ -105,6 +105,22 @@ def test_a_checkpoint_survives_damage_and_refuses_another_study(tmp_path):
     pd.testing.assert_frame_equal(study(), whole, check_exact=True)
 
 
+def test_a_checkpoint_tells_rounding_from_the_edit_of_one_plant(tmp_path):
+    def study(a, scenario=NOISY):
+        plants = PLANTS.with_params({"a": a, "b": PLANTS.params["b"]})
+        return jm.monte_carlo(CONTROLLER, plants, scenario, checkpoint=tmp_path)["iae"]
+
+    a = np.asarray(PLANTS.params["a"])
+    stored = study(a)
+    rounded = jm.Scenario(30, np.nextafter(1.0, 0), measurement_noise=0.1)
+    np.testing.assert_array_equal(study(np.nextafter(a, 9), rounded), stored)
+    # Runs 1 to 3 are not among those that are computed again.
+    edited, swapped = a * (1 + 1e-9 * (np.arange(101) == 1)), a[np.r_[0, 3, 2, 1, 4:101]]
+    for other in (edited, swapped, np.where(np.arange(101) == 1, -a, a)):
+        with pytest.raises(ValueError, match=r"other plants\."):
+            study(other)
+
+
 def test_what_cannot_fit_is_refused_at_once():
     with pytest.raises(MemoryError, match=r"plants would take [\d,.]+ GB.*smaller populations"):
         jm.perturb(MODEL, jax.random.key(0), 10**13)

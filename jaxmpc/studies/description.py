@@ -21,15 +21,17 @@ Sketch = tuple[str, list[float]]
 
 
 def describe(experiment: Experiment) -> dict[str, Any]:
-    sketches = {name: _sketch(part) for name, part in _parts(experiment).items()}
-    return {"study": _digests(experiment), "sketches": sketches}
+    parts = _parts(experiment)
+    sketches = {name: _sketch(part) for name, part in parts.items()}
+    return {"study": _digests(parts, experiment.size), "sketches": sketches}
 
 
 def differences(
     experiment: Experiment, digests: dict[str, Any], sketches: dict[str, Sketch], earlier: bool
 ) -> list[str]:
     """The parts that differ from the stored ones, which may be those of an `earlier` release."""
-    own, parts = _digests(experiment), _parts(experiment)
+    parts = _parts(experiment)
+    own = _digests(parts, experiment.size)
     if earlier:
         own |= _former_digests(experiment, digests, own)
     # Only what was stored is compared, so that a release with more settings still resumes an older study.
@@ -47,8 +49,8 @@ def _numbers_of(model: AbstractProcess) -> tuple[Any, ...]:
     return model.params, model.x0, model.u0, model.d0, model.u_scale, model.y_scale
 
 
-def _digests(experiment: Experiment) -> dict[str, Any]:
-    return {"runs": experiment.size, **{name: _digest(part) for name, part in _parts(experiment).items()}}
+def _digests(parts: dict[str, PyTree], runs: int) -> dict[str, Any]:
+    return {"runs": runs, **{name: _digest(part) for name, part in parts.items()}}
 
 
 def _former_digests(experiment: Experiment, stored: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
@@ -57,7 +59,8 @@ def _former_digests(experiment: Experiment, stored: dict[str, Any], own: dict[st
     for name, setting in controller.settings().items():
         if name in FORMER_DEFAULTS and setting.value is None:
             default = _digest(np.full(len(setting.names or ()), FORMER_DEFAULTS[name], plants.x0.dtype))
-            found[name] = default if stored.get(name) == default else own[name]
+            if stored.get(name) == default:
+                found[name] = default
     population = plants.population_size() is not None
     if stored.get("plants") != own["plants"] and (former := former_model(plants.member(0) if population else plants)):
         numbers = _numbers_of(former)
